@@ -1,0 +1,31 @@
+# Every target makes its own virtual environment on first use.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+READY := $(VENV)/.installed
+
+.PHONY: test reproduce bench clean
+
+test: $(READY)
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(RUN) -m pytest -n 2
+
+reproduce: $(READY)
+	$(RUN) experiments/figure1.py
+	$(RUN) experiments/figure2.py
+	$(RUN) experiments/step_size_sweep.py
+	$(RUN) experiments/convexity_table.py --all-readings
+
+bench: $(READY)
+	$(RUN) experiments/benchmarks/hsd_step.py
+	$(RUN) experiments/benchmarks/sampled_test.py
+
+clean:
+	rm -rf $(VENV) build dist paper_figures/quick
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable ".[test]"
+	touch $@

@@ -1,0 +1,101 @@
+"""Timing, memory and test networks for the benchmarks."""
+
+import argparse
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxsumrate as jsr
+
+
+class Timing(NamedTuple):
+    """A compiled function's result, its compile and steady time, and XLA's memory for it."""
+
+    result: Any
+    compile_seconds: float
+    seconds: float
+    megabytes: float
+
+    def overheads(self) -> list[str]:
+        return [f"{self.compile_seconds:.1f}", f"{self.megabytes:.1f}"]
+
+
+OVERHEADS = ["compile (s)", "memory (MB)"]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(description=description)
+    flags.add_argument("--seed", type=int, default=0)
+    flags.add_argument("--quick", action="store_true", help="a small run, to try the script")
+    return flags
+
+
+def start(flags: argparse.ArgumentParser) -> argparse.Namespace:
+    options = flags.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
+    print(f"\n{flags.description}\njax {jax.__version__}, {os.cpu_count()} cores\n")
+    return options
+
+
+def network(users: int) -> jsr.networks.CelllessConfig:
+    """The paper's network, grown at its density of users and of access points."""
+    points, side = round(4 * users / 3), 100 * (users / 3) ** 0.5
+    return jsr.networks.CelllessConfig(users=users, access_points=points, side_m=side)
+
+
+def drops(seed: int, users: int, count: int) -> jsr.Problem:
+    keys = jax.random.split(jax.random.key(seed), count)
+    return jax.lax.map(lambda key: jsr.networks.cellless(key, network(users)), keys)
+
+
+def unstack(problems: jsr.Problem) -> list[jsr.Problem]:
+    """Each drop by itself, as NumPy arrays."""
+    return [jsr.Problem(*fields) for fields in zip(*jax.device_get(problems), strict=True)]
+
+
+def best_time(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
+    """The result, and the least of several wall-clock times. Both sides are timed this way."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - began)
+    return result, min(times)
+
+
+def compiled_time(function: Callable[..., Any], *arguments: Any, repeats: int = 3) -> Timing:
+    compiled, compiling = best_time(lambda: jax.jit(function).lower(*arguments).compile(), 1)
+    result, seconds = best_time(lambda: compiled(*arguments), repeats)
+    memory = compiled.memory_analysis()
+    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return Timing(jax.device_get(result), compiling, seconds, size / 1e6)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def require_agreement(ours: Any, theirs: Any, tolerance: float) -> None:
+    np.testing.assert_allclose(ours, theirs, rtol=tolerance, err_msg="the two sides disagree")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Prints Markdown, ready for the manual."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(_cell, row)) + " |")
+    print(f"\npeak memory of the process: {peak_megabytes():.0f} MB")
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"

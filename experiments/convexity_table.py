@@ -1,0 +1,102 @@
+"""How often each convexity condition holds in the paper's network, beside the paper's shares."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import common
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import jaxsumrate as jsr
+from jaxsumrate.networks import CelllessConfig
+
+READINGS = {
+    "random, plain": CelllessConfig(),
+    "random, LSFD": CelllessConfig(lsfd=True),
+    "grid, plain": CelllessConfig(placement="grid"),
+    "grid, LSFD": CelllessConfig(placement="grid", lsfd=True),
+}
+# Kuroda and Cavalcante's percentages, over 1000 drops. They do not test the region.
+PAPER = {"inverse-Z": 19.3, "rate test": 99.7, "SINR test": 77.7, "region convex": None}
+
+
+class Share(NamedTuple):
+    reading: str
+    condition: str
+    drops: int
+    percent: float
+    low: float
+    high: float
+    paper_percent: float | None
+
+
+def conditions(key: jax.Array, config: CelllessConfig, pairs: int) -> dict[str, jax.Array]:
+    problem = jsr.networks.cellless(key, config)
+    test = functools.partial(jsr.convexity.sampled, common.chord_key(key), problem, pairs=pairs)
+    return {
+        "inverse-Z": jsr.convexity.is_inverse_z(problem),
+        "rate test": test(domain="rate").holds,
+        "SINR test": test(domain="sinr").holds,
+        "region convex": jsr.convexity.is_region_convex(problem),
+    }
+
+
+def wilson_interval(successes: int, trials: int, z: float = 1.959964) -> tuple[float, float]:
+    """The 95 % score interval of a share, in percent."""
+    centre = successes + z**2 / 2
+    spread = z * math.sqrt(successes * (trials - successes) / trials + z**2 / 4)
+    return 100 * (centre - spread) / (trials + z**2), 100 * (centre + spread) / (trials + z**2)
+
+
+def measure(reading: str, seed: int, drops: int, pairs: int) -> list[Share]:
+    test = jax.jit(functools.partial(conditions, config=READINGS[reading], pairs=pairs))
+    outcomes = [jax.device_get(test(common.drop_key(seed, i))) for i in tqdm(range(drops), reading)]
+    counts = {name: sum(int(outcome[name]) for outcome in outcomes) for name in PAPER}
+    return [
+        Share(reading, name, drops, 100 * n / drops, *wilson_interval(n, drops), PAPER[name])
+        for name, n in counts.items()
+    ]
+
+
+def verdict(share: Share) -> str:
+    if share.paper_percent is None:
+        return "not in the paper"
+    inside = share.low <= share.paper_percent <= share.high
+    return f"paper {share.paper_percent}: " + ("inside" if inside else "DIFFERS, outside")
+
+
+def draw(shares: list[Share]) -> Figure:
+    figure = Figure(figsize=(common.PAGE_WIDTH, 2.0))
+    panels = figure.subplots(1, len(PAPER), sharey=True)
+    for axes, (name, published) in zip(panels, PAPER.items(), strict=True):
+        own = [share for share in shares if share.condition == name]
+        percent = np.array([share.percent for share in own])
+        errors = np.abs(np.array([(share.low, share.high) for share in own]).T - percent)
+        labels = [share.reading for share in own]
+        axes.errorbar(percent, labels, xerr=errors, fmt="o", color="black", capsize=2)
+        if published is not None:
+            axes.axvline(published, color="#d55e00", linestyle="--")
+        title = name if published is None else f"{name} (dashed: paper)"
+        axes.set(title=title, ylim=(len(own) - 0.5, -0.5))
+    figure.supxlabel("Share of drops (%), with 95 % interval", fontsize=9)
+    return figure
+
+
+def main() -> None:
+    flags = common.parser(__doc__)
+    flags.add_argument("--all-readings", action="store_true", help="add grid placement and LSFD")
+    options = common.start(flags)
+    drops, pairs = (20, 200) if options.quick else (1000, 10_000)
+    readings = list(READINGS)[: None if options.all_readings else 1]
+    shares = [share for name in readings for share in measure(name, options.seed, drops, pairs)]
+    for share in shares:
+        interval = f"{share.percent:5.1f} % [{share.low:.1f}, {share.high:.1f}]"
+        print(f"{share.reading:14} {share.condition:14} {interval:22} {verdict(share)}")
+    common.save(draw(shares), options.out / "convexity_table", Share._fields, shares)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Weighted sum-rate power control for wireless networks, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxsumrate import convexity, networks, schedules
+    from jaxsumrate.eigenpair import perron
+    from jaxsumrate.problem import Problem, from_gains, make_problem, sinr, sum_rate
+    from jaxsumrate.projection import hsd_step, subgradient_projection
+    from jaxsumrate.region import powers_for_rates, spectral_radius
+    from jaxsumrate.solvers.hsd import hsd_rate, hsd_sinr
+    from jaxsumrate.solvers.methods import max_min, solve
+    from jaxsumrate.solvers.solution import Solution, Status, Trace
+    from jaxsumrate.solvers.wmmse import wmmse
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Problem",
+    "Solution",
+    "Status",
+    "Trace",
+    "convexity",
+    "from_gains",
+    "hsd_rate",
+    "hsd_sinr",
+    "hsd_step",
+    "make_problem",
+    "max_min",
+    "networks",
+    "perron",
+    "powers_for_rates",
+    "schedules",
+    "sinr",
+    "solve",
+    "spectral_radius",
+    "subgradient_projection",
+    "sum_rate",
+    "wmmse",
+]
+
+# Names load on first use, so that `jaxsumrate --help` does not wait for JAX.
+_HOMES = {
+    "eigenpair": ("perron",),
+    "problem": ("Problem", "from_gains", "make_problem", "sinr", "sum_rate"),
+    "projection": ("hsd_step", "subgradient_projection"),
+    "region": ("powers_for_rates", "spectral_radius"),
+    "solvers.hsd": ("hsd_rate", "hsd_sinr"),
+    "solvers.methods": ("max_min", "solve"),
+    "solvers.solution": ("Solution", "Status", "Trace"),
+    "solvers.wmmse": ("wmmse",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

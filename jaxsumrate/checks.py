@@ -1,0 +1,81 @@
+"""Checks of arguments that name the argument and the entry at fault.
+
+Values are checked on the host. Traced values have none to check, and pass.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of the pytrees holds a value under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def refuse(name: str, values: Any, faulty: Any, reason: str) -> None:
+    """Raises a ValueError for the first entry of `values` where `faulty` is true."""
+    if np.any(faulty):
+        index = tuple(int(i) for i in np.argwhere(faulty)[0])
+        entry = f"{name}{list(index)}" if index else name
+        raise ValueError(f"{entry} is {np.asarray(values)[index]:g}: {reason}")
+
+
+def real_array(name: str, value: ArrayLike) -> Any:
+    """Returns `value` as a float64 NumPy array, or as a JAX array if it is traced."""
+    if is_traced(value):
+        traced = jax.numpy.asarray(value)
+        if np.iscomplexobj(traced):
+            raise ValueError(f"{name} is complex: it must be real")
+        return traced
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            # By way of Python objects, so that neither None nor "1.5" passes for a number.
+            array = np.asarray(array.astype(object) * 1.0, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers") from None
+    if np.iscomplexobj(array):
+        refuse(name, array, array.imag != 0, "it must be real; the power gain of h is abs(h)**2")
+    return np.asarray(array.real, np.float64)
+
+
+def nonnegative(name: str, value: ArrayLike, *, strictly: bool = False) -> Any:
+    """Like `real_array`, and refuses NaN, infinite and negative entries (and zeros, `strictly`)."""
+    array = real_array(name, value)
+    if not is_traced(array):
+        refuse(name, array, ~np.isfinite(array), "it must be finite")
+        refuse(name, array, array < 0, "it must not be negative (values are linear, not dB)")
+        if strictly:
+            refuse(name, array, array == 0, "it must be positive")
+    return array
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The dtype to compute in: that of the floating-point arrays given, else JAX's default."""
+    dtypes = [
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype")
+        and np.issubdtype(value.dtype, np.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    single = dtypes and all(dtype.itemsize <= 4 for dtype in dtypes)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
+
+
+def require_float64(purpose: str, array: jax.Array) -> None:
+    """Raises unless `array` is float64, and says how to get there."""
+    if array.dtype != np.float64 or not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            f"{purpose} needs float64. Call jax.config.update('jax_enable_x64', True), or set "
+            "JAX_ENABLE_X64=1, and then build the problem from float64 values."
+        )
+
+
+def require_count(name: str, value: int) -> None:
+    """Raises unless `value` is a positive integer known at trace time."""
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 1:
+        raise ValueError(f"{name} must be a positive integer (static under jit), not {value!r}")

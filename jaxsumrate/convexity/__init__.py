@@ -1,0 +1,6 @@
+"""Tests of the convexity on which the paper's guarantee rests. All need float64."""
+
+from jaxsumrate.convexity.chords import sampled
+from jaxsumrate.convexity.conditions import is_inverse_z, is_region_convex
+
+__all__ = ["is_inverse_z", "is_region_convex", "sampled"]

@@ -1,0 +1,194 @@
+"""The paper's sampled test: does each `ρ(diag(s) M_l)` stay below random chords?"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsumrate import checks
+from jaxsumrate.convexity.conditions import is_redundant, require_testable
+from jaxsumrate.eigenpair import perron
+from jaxsumrate.linalg import TINY
+from jaxsumrate.problem import Problem
+
+SAMPLE_RANGE = 5.0
+# A point counts as above its chord beyond this relative margin, which covers rounding.
+MARGIN = 1e-12
+MATRIX_ENTRIES_AT_ONCE = 1 << 18
+PAIRS_AT_ONCE = 1024
+
+
+class ChordTest(NamedTuple):
+    """The outcome of `sampled`. Where it holds, the other fields are zero.
+
+    Attributes:
+        holds: whether no sampled point lay above its chord.
+        point: `alpha * first + (1 - alpha) * second`, which does.
+        first: one end of the chord.
+        second: the other end.
+        alpha: where on the chord.
+        limit: the index l: the budgets come first, then the per-user limits.
+        excess: by how much the spectral radius exceeds the chord.
+    """
+
+    holds: Array
+    point: Array
+    first: Array
+    second: Array
+    alpha: Array
+    limit: Array
+    excess: Array
+
+
+def sampled(
+    key: Array,
+    problem: Problem,
+    *,
+    domain: str = "rate",
+    pairs: int = 10_000,
+    alphas: int = 99,
+    limit: int | None = None,
+) -> ChordTest:
+    """Looks for a point above a chord of the spectral radius of some `M_l`.
+
+    A violation disproves the paper's assumption; finding none is only evidence for it.
+
+    Args:
+        key: draws the chords' ends, uniformly from `[0, 5]^N`.
+        problem: one problem, in float64.
+        domain: "rate" for Algorithm 1's assumption, "sinr" for Algorithm 2's.
+        pairs: the number of chords.
+        alphas: the number of evenly spaced inner points on each.
+        limit: the only l to test, numbered as in the result; by default, all.
+    """
+    require_testable(problem)
+    require_domain(domain)
+    checks.require_count("pairs", pairs)
+    checks.require_count("alphas", alphas)
+    limits = range(len(problem.budgets) + len(problem.p_max))
+    if limit is not None and limit not in limits:
+        raise ValueError(f"limit must be from 0 to {limits[-1]}, not {limit!r}")
+    tested = jnp.array(limits if limit is None else [limit])
+    return _search(key, problem, tested, domain, pairs, alphas)
+
+
+def require_domain(domain: str) -> None:
+    """Raises unless `domain` is one of the two."""
+    if domain not in ("rate", "sinr"):
+        raise ValueError(f"domain must be 'rate' or 'sinr', not {domain!r}")
+
+
+def radius_at(matrix: Array, domain: str, point: Array) -> Array:
+    """`ρ(diag(s) matrix)` at a point of rates or of SINRs."""
+    return perron((jnp.expm1(point) if domain == "rate" else point)[:, None] * matrix).root
+
+
+@functools.partial(jax.jit, static_argnames=("domain", "pairs", "alphas"))
+def _search(
+    key: Array, problem: Problem, limits: Array, domain: str, pairs: int, alphas: int
+) -> ChordTest:
+    users = len(problem.p_max)
+    chunks = -(-pairs // max(1, min(PAIRS_AT_ONCE, MATRIX_ENTRIES_AT_ONCE // users**2)))
+    size = -(-pairs // chunks)
+    needed = ~lax.map(functools.partial(is_redundant, problem), limits)
+
+    def test_chunk(chunk: Array) -> ChordTest:
+        # XLA draws a flat array several times faster than one with a short last axis.
+        ends = jax.random.uniform(jax.random.fold_in(key, chunk), (2 * users * size,))
+        ends = SAMPLE_RANGE * ends.reshape(2, users, size)
+
+        def test_limit(index: Array) -> ChordTest:
+            matrix = problem.limit_matrix(limits[index])
+            radius = jax.vmap(functools.partial(radius_at, matrix, domain), in_axes=1)
+            heights = radius(jnp.concatenate(ends, axis=1)).reshape(2, size)
+            suspects = _screen(matrix, domain, ends, heights, alphas)
+
+            def confirm(pair: Array) -> ChordTest:
+                found = _worst_point(matrix, domain, ends[..., pair], heights[:, pair], alphas)
+                return found._replace(limit=limits[index])
+
+            counted = chunk * size + jnp.arange(size) < pairs
+            return _first_violation(confirm, suspects & counted, users)
+
+        return _first_violation(test_limit, needed, users)
+
+    return _first_violation(test_chunk, jnp.ones(chunks, bool), users)
+
+
+def _first_violation(test: Callable[[Array], ChordTest], pending: Array, users: int) -> ChordTest:
+    """Runs `test` on the indices where `pending` is true, until one fails."""
+    zero, origin = jnp.zeros(()), jnp.zeros(users)
+    clean = ChordTest(jnp.array(True), origin, origin, origin, zero, jnp.array(0), zero)
+
+    def test_next(state: tuple[Array, ChordTest]) -> tuple[Array, ChordTest]:
+        index = jnp.argmax(state[0])
+        result = test(index)
+        result = jax.tree.map(functools.partial(jnp.where, result.holds), clean, result)
+        return state[0].at[index].set(False), result
+
+    def unfinished(state: tuple[Array, ChordTest]) -> Array:
+        return state[0].any() & state[1].holds
+
+    return lax.while_loop(unfinished, test_next, (pending, clean))[1]
+
+
+def _screen(matrix: Array, domain: str, ends: Array, heights: Array, alphas: int) -> Array:
+    """Flags the chords that some inner point may lie above, without an eigenvalue there."""
+    first, second = ends
+    stride = (first - second) / (alphas + 1)
+    # Equal steps in rate multiply 1 + SINR by a constant, so the loop needs no exponential.
+    growth = jnp.exp(stride)
+
+    def visit(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        one_plus_sinr, suspects = state
+        chord = heights[1] + (heights[0] - heights[1]) * (index / (alphas + 1))
+        sinr = one_plus_sinr - 1 if domain == "rate" else second + index * stride
+        below = _radius_is_below(matrix, sinr, chord * (1 + MARGIN / 2))
+        return (one_plus_sinr * growth, suspects | ~below), None
+
+    start = (jnp.exp(second + stride), jnp.zeros(ends.shape[-1], bool))
+    (_, suspects), _ = lax.scan(visit, start, jnp.arange(1.0, alphas + 1))
+    return suspects
+
+
+def _radius_is_below(matrix: Array, sinr: Array, bound: Array) -> Array:
+    """`ρ(A) < t` exactly when elimination on `tI - A` meets only positive pivots.
+
+    `sinr` is `[N, pairs]` and `bound` is `[pairs]`.
+    """
+    size = len(matrix)
+    if size <= TINY:
+        entries = [[sinr[i] * matrix[i, j] for j in range(size)] for i in range(size)]
+        below = jnp.ones(len(bound), bool)
+        for k in range(size):
+            pivot = bound - entries[k][k]
+            below &= pivot > 0
+            for i in range(k + 1, size):
+                factor = entries[i][k] / pivot
+                entries[i] = [a + factor * b for a, b in zip(entries[i], entries[k], strict=True)]
+        return below
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        entries, below = state
+        pivot = bound - entries[k, k]
+        factor = jnp.where(jnp.arange(size)[:, None] > k, entries[:, k] / pivot[None], 0)
+        return entries + factor[:, None] * entries[k][None], below & (pivot > 0)
+
+    start = (sinr[:, None] * matrix[:, :, None], jnp.ones(len(bound), bool))
+    return lax.fori_loop(0, size, eliminate, start)[1]
+
+
+def _worst_point(matrix: Array, domain: str, ends: Array, heights: Array, alphas: int) -> ChordTest:
+    """The point that lies furthest above one chord, by the accurate radius."""
+    alpha = jnp.arange(1.0, alphas + 1) / (alphas + 1)
+    shares = jnp.stack([alpha, 1 - alpha], axis=1)
+    points, chord = shares @ ends, shares @ heights
+    excess = lax.map(functools.partial(radius_at, matrix, domain), points) - chord
+    worst = jnp.argmax(excess / chord)
+    holds = excess[worst] <= MARGIN * chord[worst]
+    return ChordTest(
+        holds, points[worst], ends[0], ends[1], alpha[worst], jnp.array(0), excess[worst]
+    )

@@ -1,0 +1,128 @@
+"""The achievable region: its spectral radius function, and the way from rates back to powers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxsumrate import checks
+from jaxsumrate.eigenpair import Eigenpair, bracket_tolerance, differentiable, perron
+from jaxsumrate.linalg import largest, total
+from jaxsumrate.problem import Problem, user_vector
+
+
+class Boundary(NamedTuple):
+    """Where the ray through some SINRs leaves the achievable region.
+
+    Attributes:
+        radius: the spectral radius function. The SINRs are achievable when it is at most 1.
+        powers: of norm 1; they reach `sinr / radius`.
+        limit: the index of the limit that they fill.
+        converged: whether the eigenproblem was solved.
+    """
+
+    radius: Array
+    powers: Array
+    limit: Array
+    converged: Array
+
+
+class PowersForRates(NamedTuple):
+    """The least powers that reach some rates, and whether they are within the limits."""
+
+    powers: Array
+    feasible: Array
+
+
+def spectral_radius(problem: Problem, sinr: ArrayLike) -> Array:
+    """The spectral radius of `p -> sinr * (M p + u ‖p‖)`: at most 1 when `sinr` is achievable.
+
+    `jax.grad` gives the paper's subgradient. If the eigenproblem fails, an eager call raises and
+    a traced one gives NaN; `region.boundary` returns the flag instead.
+    """
+    point = boundary(problem, user_vector(problem, "sinr", sinr))
+    if not checks.is_traced(point) and not point.converged:
+        raise ArithmeticError("the Perron iteration did not converge: sinr is out of range")
+    return jnp.where(point.converged, point.radius, jnp.nan)
+
+
+@jax.jit
+def boundary(problem: Problem, sinr: Array, guess: Boundary | None = None) -> Boundary:
+    """Solves the nonlinear eigenproblem `radius * p = sinr * (M p + u ‖p‖)`.
+
+    The radius is `max_l ρ(diag(sinr) M_l)`, but only the limit that attains it is needed.
+    `guess`, the answer for nearby SINRs, usually names that limit at once.
+    """
+    limit, pair = _tight_limit(*lax.stop_gradient((problem, sinr, guess)))
+    pair = differentiable(sinr[:, None] * problem.limit_matrix(limit), pair)
+    powers = jnp.where(sinr > 0, pair.right / problem.norm(pair.right), 0)
+    return Boundary(pair.root, powers, limit, pair.converged)
+
+
+def _tight_limit(problem: Problem, sinr: Array, guess: Boundary | None) -> tuple[Array, Eigenpair]:
+    """Moves to the limit that the Perron vector loads most, until it stays. The root only rises."""
+    alone = sinr * problem.noise
+    loads_alone = problem.loads(alone)
+    first = jnp.argmax(loads_alone)
+    unit = problem.p_max
+    if guess is not None:
+        first = jnp.where(loads_alone[guess.limit] > 0, guess.limit, first)
+        unit = jnp.where(guess.powers > 0, guess.powers, unit)
+    tolerance = bracket_tolerance(len(sinr), sinr.dtype)
+
+    def unsettled(state: tuple[int, Array, Array, Eigenpair]) -> Array:
+        moves, limit, following, _ = state
+        return (limit != following) & (moves <= len(loads_alone))
+
+    def move(state: tuple[int, Array, Array, Eigenpair]) -> tuple[int, Array, Array, Eigenpair]:
+        moves, _, limit, _ = state
+        # In units of a good guess the matrix is balanced, and its row sums are near the root.
+        pair = perron((sinr / unit)[:, None] * problem.limit_matrix(limit) * unit[None])
+        right, left = pair.right * unit, pair.left / unit
+        pair = pair._replace(right=right / total(right), left=left / total(left))
+        loads = problem.loads(pair.right)
+        # Judged by its effect on the eigenvalue equation, a tie between limits is no move.
+        excess = alone * (largest(loads) - loads[limit])
+        stays = largest(excess - tolerance * pair.root * pair.right) <= 0
+        return moves + 1, limit, jnp.where(stays, limit, jnp.argmax(loads)), pair
+
+    blank = Eigenpair(sinr[0], sinr, sinr, jnp.array(False))
+    _, limit, following, pair = lax.while_loop(unsettled, move, (0, first - 1, first, blank))
+    return limit, pair._replace(converged=pair.converged & (limit == following))
+
+
+def sinr_for_rates(rates: Array) -> Array:
+    """`exp(rates) - 1`, for rates clipped below at 0 and above well short of overflow."""
+    ceiling = 0.5 * jnp.log(jnp.finfo(rates.dtype).max)
+    # Unlike clip, where keeps the full one-sided derivative at a rate of exactly 0.
+    return jnp.expm1(jnp.where(rates < 0, 0, jnp.minimum(rates, ceiling)))
+
+
+def powers_for_rates(problem: Problem, rates: ArrayLike) -> PowersForRates:
+    """The least powers that reach `rates` (in nats): the fixed point of `p = s * (M p + u)`.
+
+    Returns:
+        The powers, and whether they are within the limits, up to rounding. If not, they are the
+        powers that it would take, or infinite where no powers reach the rates.
+    """
+    return _least_powers(problem, sinr_for_rates(user_vector(problem, "rates", rates)))
+
+
+@jax.jit
+def _least_powers(problem: Problem, sinr: Array) -> PowersForRates:
+    point = boundary(problem, sinr)
+    active = sinr > 0
+    # In units of the Perron vector the system is diagonally dominant, however wide the powers.
+    unit = lax.stop_gradient(jnp.where(active, point.powers, 1))
+    gain = (sinr / unit)[:, None] * problem.coupling * jnp.where(active, unit, 0)[None]
+    system = jnp.eye(len(sinr), dtype=sinr.dtype) - gain
+    powers = jnp.where(active, unit * jnp.linalg.solve(system, sinr * problem.noise / unit), 0)
+
+    reached = jnp.all(jnp.isfinite(powers) & ((powers > 0) | ~active))
+    feasible = point.converged & (point.radius <= 1 + bracket_tolerance(len(sinr), sinr.dtype))
+    # On the boundary the system is nearly singular, but there the Perron vector is the answer.
+    spoilt = feasible & ~(reached & (problem.norm(powers) <= 1))
+    powers = jnp.where(reached | ~active, powers, jnp.inf)
+    return PowersForRates(jnp.where(spoilt, point.powers, powers), feasible)

@@ -1,0 +1,38 @@
+"""Step sizes, as optax schedules: functions of a count that starts at 0."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array
+
+if TYPE_CHECKING:  # importing optax would add a quarter to the command's start-up time
+    import chex
+    import optax
+
+
+def power_law(scale: float | Array, exponent: float | Array = 0.999) -> optax.Schedule:
+    """The step sizes `a k^-q` for k = 1, 2, ...; the paper's theorem covers a > 0, 0 < q <= 1.
+
+    Both parameters may be traced, so `vmap` sweeps them with one compilation.
+    """
+
+    def schedule(count: chex.Numeric) -> Array:
+        # An int32 count, as optax passes, would pull the power down to float32.
+        return scale * (jnp.asarray(count, float) + 1) ** -exponent
+
+    return schedule
+
+
+def geometric(first: float | Array, last: float | Array, steps: int) -> optax.Schedule:
+    """Step sizes that fall by a constant factor from `first` to `last`, which may be traced.
+
+    For a fixed number of steps this ends far closer to the optimum than a power law.
+    """
+
+    def schedule(count: chex.Numeric) -> Array:
+        progress = jnp.asarray(count, jnp.result_type(first, last, float)) / max(steps - 1, 1)
+        return first * (last / first) ** jnp.minimum(progress, 1)
+
+    return schedule

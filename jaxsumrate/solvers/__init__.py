@@ -1,0 +1,1 @@
+"""The paper's algorithms, WMMSE, and `solve`, which runs them without tuning."""

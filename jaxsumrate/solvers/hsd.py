@@ -1,0 +1,125 @@
+"""Algorithms 1 and 2 of Kuroda and Cavalcante: hybrid steepest descent over rates or SINRs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxsumrate import checks
+from jaxsumrate.linalg import total
+from jaxsumrate.problem import Problem, user_vector
+from jaxsumrate.projection import hsd_step
+from jaxsumrate.region import Boundary, boundary, sinr_for_rates
+from jaxsumrate.schedules import power_law
+from jaxsumrate.solvers.solution import Status, Trace
+from jaxsumrate.solvers.wmmse import first_order_solution
+
+if TYPE_CHECKING:
+    import optax
+
+
+class Domain(NamedTuple):
+    """The variables that HSD works in, which is all that tells the two algorithms apart."""
+
+    to_sinr: Callable[[Array], Array]
+    to_rates: Callable[[Array], Array]
+    from_sinr: Callable[[Array], Array]
+
+
+RATE = Domain(to_sinr=sinr_for_rates, to_rates=jnp.asarray, from_sinr=jnp.log1p)
+SINR = Domain(to_sinr=jnp.asarray, to_rates=jnp.log1p, from_sinr=jnp.asarray)
+
+
+class State(NamedTuple):
+    """The iterate, and the previous one's eigenproblem as a guess for its own."""
+
+    point: Array
+    guess: Boundary
+
+
+def hsd_rate(
+    problem: Problem,
+    *,
+    steps: int = 200,
+    schedule: optax.Schedule | None = None,
+    start: ArrayLike | None = None,
+) -> Trace:
+    """Algorithm 1: maximises `w·r` over the rates with `spectral_radius(exp(r) - 1) <= 1`.
+
+    The defaults are the paper's, which suit rates of a nat or two and weights near 1.
+    `solve(problem, method="hsd")` scales them to the problem.
+
+    Args:
+        problem: one problem.
+        steps: the number of iterates, the start included.
+        schedule: the step sizes; by default `0.4 k^-0.999`.
+        start: rates in nats; by default 0.5 each.
+    """
+    return _start(problem, RATE, steps, schedule or power_law(0.4), start)
+
+
+def hsd_sinr(
+    problem: Problem,
+    *,
+    steps: int = 200,
+    schedule: optax.Schedule | None = None,
+    start: ArrayLike | None = None,
+) -> Trace:
+    """Algorithm 2: maximises `w·log(1 + s)` over the SINRs with `spectral_radius(s) <= 1`.
+
+    As `hsd_rate`, with SINRs for rates, and step sizes `1.6 k^-0.999` by default.
+    """
+    return _start(problem, SINR, steps, schedule or power_law(1.6), start)
+
+
+def step(problem: Problem, domain: Domain, state: State, step_size: Array) -> State:
+    """One iteration of either algorithm."""
+
+    def objective(point: Array) -> Array:
+        return -total(problem.weights * domain.to_rates(point))
+
+    def constraint(point: Array) -> tuple[Array, Boundary]:
+        found = boundary(problem, domain.to_sinr(point), state.guess)
+        return found.radius, found
+
+    # The paper's b. It is loose enough not to touch the iterates unless they go astray.
+    upper = domain.from_sinr(1e3 * (1 + jnp.max(solo_sinr(problem))))
+    point, seen = hsd_step(objective, constraint, state.point, step_size, upper=upper, has_aux=True)
+    return State(point, seen.aux)
+
+
+def solo_sinr(problem: Problem) -> Array:
+    """Each user's SINR alone at full power, which no feasible powers exceed."""
+    return problem.p_max / (jnp.diagonal(problem.coupling) * problem.p_max + problem.noise)
+
+
+@functools.partial(jax.jit, static_argnames="domain")
+def run(problem: Problem, domain: Domain, start: Array, step_sizes: Array) -> Trace:
+    """Scans `step` over the step sizes, and turns the last iterate into powers."""
+
+    def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Array, Array]]:
+        following = step(problem, domain, state, step_size)
+        return following, (state.point, following.guess.radius, following.guess.converged)
+
+    no_guess = Boundary(start[0], problem.p_max, jnp.array(0), jnp.array(False))
+    last, (iterates, radii, converged) = lax.scan(advance, State(start, no_guess), step_sizes)
+    sum_rates = domain.to_rates(iterates) @ problem.weights
+    # The iterate is just outside the region; its Perron vector gives the nearby boundary point.
+    solution = first_order_solution(problem, last.guess.powers)
+    status = jnp.where(converged.all(), solution.status, jnp.int32(Status.NUMERICAL_FAILURE))
+    return Trace(iterates, sum_rates, radii, solution._replace(status=status))
+
+
+def _start(
+    problem: Problem, domain: Domain, steps: int, schedule: optax.Schedule, start: ArrayLike | None
+) -> Trace:
+    checks.require_count("steps", steps)
+    point = user_vector(problem, "start", 0.5 if start is None else start)
+    step_sizes = checks.nonnegative("step size", jax.vmap(schedule)(jnp.arange(steps)))
+    return run(problem, domain, point, jnp.asarray(step_sizes, point.dtype))

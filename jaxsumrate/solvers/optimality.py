@@ -1,0 +1,104 @@
+"""First-order optimality in the powers: the gradient, the budgets' prices, the KKT residual."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsumrate.linalg import largest, matvec, total, vecmat
+from jaxsumrate.problem import Problem
+
+MAX_PRICE_SWEEPS = 200
+
+
+class Marginals(NamedTuple):
+    """The sum rate's gradient as `gain - harm`, two nonnegative parts free of cancellation.
+
+    Attributes:
+        gain: what a unit of power adds to its own user's weighted rate.
+        harm: what it takes from the others'.
+    """
+
+    gain: Array
+    harm: Array
+
+
+def cross_coupling(problem: Problem) -> Array:
+    """The coupling without self-interference."""
+    return jnp.where(jnp.eye(len(problem.noise), dtype=bool), 0, problem.coupling)
+
+
+def marginals(problem: Problem, powers: Array) -> Marginals:
+    """The two parts of the gradient at `powers`."""
+    cross = cross_coupling(problem)
+    foreign = matvec(cross, powers) + problem.noise
+    interference = foreign + jnp.diagonal(problem.coupling) * powers
+    slope = problem.weights / (interference + powers)
+    return Marginals(
+        slope * (foreign / interference), vecmat(slope * (powers / interference), cross)
+    )
+
+
+def kkt_residual(problem: Problem, powers: Array, prices: Array, value: Array) -> Array:
+    """How far `powers`, with sum rate `value`, and the budgets' `prices` are from a KKT point.
+
+    A user's share is the relative imbalance between gain and cost or, if that is less, the
+    fraction of the sum rate that moving the user to its bound would add to first order. A budget's
+    share is its violation, or its price times its slack. The largest share is returned; it depends
+    on neither the unit of power nor the scale of the weights.
+    """
+    tiny = jnp.finfo(powers.dtype).tiny
+    value = jnp.maximum(value, tiny)
+    gain, harm = marginals(problem, powers)
+    cost = harm + vecmat(prices, problem.budgets)
+    room = jnp.where(gain > cost, problem.p_max - powers, powers)
+    users = jnp.abs(gain - cost) / jnp.maximum(gain + cost, tiny)
+    users = jnp.minimum(users, jnp.abs(gain - cost) * room / value)
+    slack = 1 - matvec(problem.budgets, powers)
+    return largest(jnp.concatenate([users, jnp.maximum(-slack, prices * slack / value)]))
+
+
+def clearing_prices(
+    demand: Callable[[Array], Array], budgets: Array, ceiling: Array, start: Array
+) -> Array:
+    """The prices at which `demand` fits every budget, and fills those whose price is positive.
+
+    Each price in turn is found by bisection, until all agree; a single budget takes one turn.
+
+    Args:
+        demand: the powers for given costs per unit of power, each falling with its own cost.
+        budgets: `[K, N]`.
+        ceiling: `[K]`, prices that are surely high enough.
+        start: `[K]`, a guess.
+    """
+    if not len(budgets):
+        return start
+    precision = jnp.finfo(start.dtype)
+
+    def clear(index: Array, prices: Array) -> Array:
+        row, others = budgets[index], vecmat(prices.at[index].set(0), budgets)
+
+        def overspends(price: Array | float) -> Array:
+            return total(row * demand(others + price * row)) > 1
+
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = jnp.sqrt(low) * jnp.sqrt(high)
+            too_low = overspends(middle)
+            return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
+
+        bracket = (ceiling[index] * precision.eps**2, ceiling[index])
+        _, price = lax.fori_loop(0, precision.nmant + 7, halve, bracket)
+        return prices.at[index].set(jnp.where(overspends(0.0), price, 0))
+
+    def unsettled(state: tuple[int, Array]) -> Array:
+        sweeps, prices = state
+        excess = matvec(budgets, demand(vecmat(prices, budgets))) - 1
+        error = largest(jnp.where(prices > 0, jnp.abs(excess), excess))
+        return (sweeps == 0) | (sweeps < MAX_PRICE_SWEEPS) & (error > 64 * precision.eps)
+
+    def sweep(state: tuple[int, Array]) -> tuple[int, Array]:
+        return state[0] + 1, lax.fori_loop(0, len(budgets), clear, state[1])
+
+    return lax.while_loop(unsettled, sweep, (0, start))[1]

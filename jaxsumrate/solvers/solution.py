@@ -1,0 +1,77 @@
+"""What the solvers return."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsumrate.linalg import largest, matvec, total
+from jaxsumrate.problem import Problem
+
+# HSD and WMMSE gain digits slowly, so they count as converged at this KKT residual.
+FIRST_ORDER_TOLERANCE = 1e-3
+
+
+class Status(enum.IntEnum):
+    """How a solver ended. `Status(int(solution.status))` names the code."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    NUMERICAL_FAILURE = 2
+
+
+class Solution(NamedTuple):
+    """Feasible powers and what they achieve.
+
+    Attributes:
+        powers: `[N]`, in the problem's unit.
+        sinr: `[N]`, linear.
+        rates: `[N]`, in nats.
+        sum_rate: the weighted sum of the rates.
+        status: a `Status`, as an integer.
+        residual: the relative error in the optimality conditions that decided the status.
+    """
+
+    powers: Array
+    sinr: Array
+    rates: Array
+    sum_rate: Array
+    status: Array
+    residual: Array
+
+
+class Trace(NamedTuple):
+    """The course of an iteration.
+
+    Attributes:
+        iterates: `[steps, N]`: rates, SINRs or powers, as the method has it. Row 0 is the start.
+        sum_rates: `[steps]`, the objective at each iterate. HSD's iterates lie just outside the
+            region, so theirs may exceed the optimum.
+        radii: `[steps]`, the spectral radius function at each iterate.
+        solution: feasible powers made from the last iterate.
+    """
+
+    iterates: Array
+    sum_rates: Array
+    radii: Array
+    solution: Solution
+
+
+def within_limits(problem: Problem, powers: Array) -> Array:
+    """Clips and scales `powers` so that they are feasible, with room for the budgets' rounding."""
+    powers = jnp.clip(powers, 0, problem.p_max)
+    if not len(problem.budgets):
+        return powers
+    margin = 1 + (2 + len(powers) ** 0.5) * float(jnp.finfo(powers.dtype).eps)
+    return powers / jnp.maximum(1, largest(matvec(problem.budgets, powers)) * margin)
+
+
+def make_solution(problem: Problem, powers: Array, residual: Array, tolerance: float) -> Solution:
+    """Computes every field from feasible `powers`. A residual of NaN marks a failure."""
+    sinr = powers / problem.interference(powers)
+    rates = jnp.log1p(sinr)
+    value = total(problem.weights * rates)
+    status = jnp.where(residual <= tolerance, Status.CONVERGED, Status.ITERATION_LIMIT)
+    status = jnp.where(jnp.isfinite(value + residual), status, Status.NUMERICAL_FAILURE)
+    return Solution(powers, sinr, rates, value, status.astype(jnp.int32), residual)

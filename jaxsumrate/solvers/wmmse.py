@@ -1,0 +1,89 @@
+"""The weighted minimum mean-square error method (Shi, Razaviyayn, Luo and He, 2011)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxsumrate import checks
+from jaxsumrate.linalg import vecmat
+from jaxsumrate.problem import Problem, require_single, sinr, sum_rate, user_vector
+from jaxsumrate.region import boundary
+from jaxsumrate.solvers.optimality import clearing_prices, kkt_residual
+from jaxsumrate.solvers.solution import (
+    FIRST_ORDER_TOLERANCE,
+    Solution,
+    Trace,
+    make_solution,
+    within_limits,
+)
+
+
+class State(NamedTuple):
+    """Powers, and the budgets' multipliers that led to them."""
+
+    powers: Array
+    prices: Array
+
+
+def wmmse(problem: Problem, *, steps: int = 200, start: ArrayLike | None = None) -> Trace:
+    """Runs WMMSE, which climbs to a stationary point. The iterates are powers.
+
+    Args:
+        problem: with any mix of limits.
+        steps: the number of iterates, the start included.
+        start: feasible powers; by default `p_max`, scaled down to the budgets. A user who starts
+            at zero stays there.
+    """
+    require_single(problem)
+    checks.require_count("steps", steps)
+    if start is None:
+        return _run(problem, within_limits(problem, problem.p_max), steps)
+    powers = user_vector(problem, "start", start)
+    if not checks.is_traced(problem, powers) and problem.norm(powers) > 1 + 1e-6:
+        raise ValueError(f"start is {problem.norm(powers):g} times what the power limits allow")
+    return _run(problem, powers, steps)
+
+
+def init(problem: Problem, powers: Array) -> State:
+    """The state at `powers`."""
+    return State(powers, jnp.zeros(len(problem.budgets), powers.dtype))
+
+
+def step(problem: Problem, state: State) -> State:
+    """Updates the receivers, the error weights and then the powers, each in closed form."""
+    interference = problem.interference(state.powers)
+    pull = problem.weights * jnp.sqrt(state.powers) / interference
+    cost = problem.weights * (state.powers / interference) / (interference + state.powers)
+    cost = cost + vecmat(cost, problem.coupling)
+
+    def demand(budget_cost: Array) -> Array:
+        amplitude = pull / jnp.where(pull > 0, cost + budget_cost, 1)
+        return jnp.minimum(problem.p_max, amplitude**2)
+
+    rows = problem.budgets
+    ceiling = jnp.linalg.norm(jnp.where(rows > 0, pull[None] * lax.rsqrt(rows), 0), axis=1)
+    prices = clearing_prices(demand, rows, ceiling, state.prices)
+    return State(within_limits(problem, demand(vecmat(prices, rows))), prices)
+
+
+def first_order_solution(problem: Problem, powers: Array) -> Solution:
+    """Judges powers that come without multipliers by those of a WMMSE step from them."""
+    powers = within_limits(problem, powers)
+    prices = step(problem, init(problem, powers)).prices
+    residual = kkt_residual(problem, powers, prices, sum_rate(problem, powers))
+    return make_solution(problem, powers, residual, FIRST_ORDER_TOLERANCE)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _run(problem: Problem, start: Array, steps: int) -> Trace:
+    def advance(state: State, _: None) -> tuple[State, Array]:
+        return step(problem, state), state.powers
+
+    _, iterates = lax.scan(advance, init(problem, start), length=steps)
+    sum_rates = jax.vmap(sum_rate, (None, 0))(problem, iterates)
+    radii = lax.map(lambda powers: boundary(problem, sinr(problem, powers)).radius, iterates)
+    return Trace(iterates, sum_rates, radii, first_order_solution(problem, iterates[-1]))
