@@ -131,7 +131,10 @@ def _square_to_rank_one(count: Array, power: Array, wanted: Array) -> tuple[Arra
 
     def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, wanted = state
-        squared, trace = _normalise(matmul(power, power))
+        squared = matmul(power, power)
+        if len(power) <= TINY:  # here the bookkeeping costs more than a product
+            squared = matmul(squared, squared)
+        squared, trace = _normalise(squared)
         more = wanted & (jnp.abs(1 - trace) > threshold) & (count < MAX_SQUARINGS)
         if wanted.ndim:
             squared = jnp.where(wanted[None, None], squared, power)
@@ -149,7 +152,12 @@ def _read_pair(matrix: Array, power: Array) -> Eigenpair:
     sums = total(power.swapaxes(0, 1)), total(power)
     right, left = lax.fori_loop(1, _products(len(power)), multiply, sums)
     # One product with the unshifted matrix gives exact zeros for empty rows and columns.
-    right, left = _sum_to_one(matvec(matrix, right)), _sum_to_one(vecmat(left, matrix))
+    return judge(matrix, matvec(matrix, right), vecmat(left, matrix))
+
+
+def judge(matrix: Array, right: Array, left: Array) -> Eigenpair:
+    """Makes a pair of two candidate vectors; it has converged if both brackets are closed."""
+    right, left = _sum_to_one(right), _sum_to_one(left)
     right_image, left_image = matvec(matrix, right), vecmat(left, matrix)
     root = total(left * right_image) / total(left * right)
 

@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-TINY = 6
+TINY = 4
+
+Rows = list[list[Array]]
 
 
 def total(array: Array) -> Array:
@@ -45,6 +47,38 @@ def matmul(left: Array, right: Array) -> Array:
     if not 0 < len(right) <= TINY:
         return jnp.matmul(left, right, precision="highest")
     return functools.reduce(jnp.add, (left[:, k, None] * row[None] for k, row in enumerate(right)))
+
+
+def scale_rows(vector: Array, matrix: Array) -> Array:
+    """`diag(vector) @ matrix`. Column by column, its reverse derivative needs no reduction."""
+    if len(vector) > TINY:
+        return vector[:, None] * matrix
+    return jnp.stack([vector * column for column in matrix.T], axis=1)
+
+
+def factorise(matrix: Rows) -> Rows:
+    """LU factors of a tiny matrix, unpivoted, with the reciprocal pivots on the diagonal."""
+    rows = [list(row) for row in matrix]
+    for k, pivot_row in enumerate(rows):
+        pivot_row[k] = 1 / pivot_row[k]
+        for row in rows[k + 1 :]:
+            row[k] = row[k] * pivot_row[k]
+            for j in range(k + 1, len(rows)):
+                row[j] = row[j] - row[k] * pivot_row[j]
+    return rows
+
+
+def substitute(factors: Rows, right_side: list[Array], *, transposed: bool = False) -> list[Array]:
+    """Solves the system that `factorise` was given, or its transpose."""
+    rows = list(zip(*factors, strict=True)) if transposed else factors
+    x, indices = list(right_side), range(len(right_side))
+    for i in indices:
+        x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[:i]), x[i])
+        x[i] = x[i] * rows[i][i] if transposed else x[i]
+    for i in reversed(indices):
+        x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[i + 1 :]), x[i])
+        x[i] = x[i] if transposed else x[i] * rows[i][i]
+    return x
 
 
 def batch_innermost(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

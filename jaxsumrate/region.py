@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
-from jaxsumrate.eigenpair import Eigenpair, bracket_tolerance, differentiable, perron
-from jaxsumrate.linalg import largest, total
+from jaxsumrate import checks, secular
+from jaxsumrate.eigenpair import Eigenpair, bracket_tolerance, differentiable, judge, perron
+from jaxsumrate.linalg import TINY, largest, scale_rows, total
 from jaxsumrate.problem import Problem, user_vector
 
 
@@ -56,41 +56,54 @@ def boundary(problem: Problem, sinr: Array, guess: Boundary | None = None) -> Bo
     `guess`, the answer for nearby SINRs, usually names that limit at once.
     """
     limit, pair = _tight_limit(*lax.stop_gradient((problem, sinr, guess)))
-    pair = differentiable(sinr[:, None] * problem.limit_matrix(limit), pair)
+    pair = differentiable(scale_rows(sinr, problem.limit_matrix(limit)), pair)
     powers = jnp.where(sinr > 0, pair.right / problem.norm(pair.right), 0)
     return Boundary(pair.root, powers, limit, pair.converged)
 
 
+class _Search(NamedTuple):
+    moves: int
+    limit: Array
+    following: Array
+    pair: Eigenpair
+
+
 def _tight_limit(problem: Problem, sinr: Array, guess: Boundary | None) -> tuple[Array, Eigenpair]:
     """Moves to the limit that the Perron vector loads most, until it stays. The root only rises."""
-    alone = sinr * problem.noise
-    loads_alone = problem.loads(alone)
-    first = jnp.argmax(loads_alone)
-    unit = problem.p_max
+    loads_alone = problem.loads(sinr * problem.noise)
+    first, unit = jnp.argmax(loads_alone), problem.p_max
     if guess is not None:
         first = jnp.where(loads_alone[guess.limit] > 0, guess.limit, first)
         unit = jnp.where(guess.powers > 0, guess.powers, unit)
-    tolerance = bracket_tolerance(len(sinr), sinr.dtype)
+    start = _Search(0, jnp.array(-1), first, Eigenpair(sinr[0], sinr, sinr, jnp.array(False)))
+    if guess is not None and len(sinr) <= TINY:
+        limit, right, left = secular.perron_vectors(problem, sinr, guess.powers)
+        pair = judge(sinr[:, None] * problem.limit_matrix(limit), right, left)
+        found = pair.converged & _is_tight(problem, sinr, limit, pair)
+        start = _Search(0, jnp.where(found, limit, -1), jnp.where(found, limit, first), pair)
 
-    def unsettled(state: tuple[int, Array, Array, Eigenpair]) -> Array:
-        moves, limit, following, _ = state
-        return (limit != following) & (moves <= len(loads_alone))
+    def unsettled(search: _Search) -> Array:
+        return (search.limit != search.following) & (search.moves <= len(loads_alone))
 
-    def move(state: tuple[int, Array, Array, Eigenpair]) -> tuple[int, Array, Array, Eigenpair]:
-        moves, _, limit, _ = state
+    def move(search: _Search) -> _Search:
+        limit = search.following
         # In units of a good guess the matrix is balanced, and its row sums are near the root.
         pair = perron((sinr / unit)[:, None] * problem.limit_matrix(limit) * unit[None])
         right, left = pair.right * unit, pair.left / unit
         pair = pair._replace(right=right / total(right), left=left / total(left))
-        loads = problem.loads(pair.right)
-        # Judged by its effect on the eigenvalue equation, a tie between limits is no move.
-        excess = alone * (largest(loads) - loads[limit])
-        stays = largest(excess - tolerance * pair.root * pair.right) <= 0
-        return moves + 1, limit, jnp.where(stays, limit, jnp.argmax(loads)), pair
+        tightest = jnp.argmax(problem.loads(right))
+        following = jnp.where(_is_tight(problem, sinr, limit, pair), limit, tightest)
+        return _Search(search.moves + 1, limit, following, pair)
 
-    blank = Eigenpair(sinr[0], sinr, sinr, jnp.array(False))
-    _, limit, following, pair = lax.while_loop(unsettled, move, (0, first - 1, first, blank))
+    _, limit, following, pair = lax.while_loop(unsettled, move, start)
     return limit, pair._replace(converged=pair.converged & (limit == following))
+
+
+def _is_tight(problem: Problem, sinr: Array, limit: Array, pair: Eigenpair) -> Array:
+    """Whether the pair for one limit solves the nonlinear eigenproblem too; ties then do."""
+    shortfall = problem.norm(pair.right) - total(problem.limit(limit) * pair.right)
+    allowed = bracket_tolerance(len(sinr), sinr.dtype) * pair.root * pair.right
+    return largest(sinr * problem.noise * shortfall - allowed) <= 0
 
 
 def sinr_for_rates(rates: Array) -> Array:

@@ -103,12 +103,13 @@ def solo_sinr(problem: Problem) -> Array:
 def run(problem: Problem, domain: Domain, start: Array, step_sizes: Array) -> Trace:
     """Scans `step` over the step sizes, and turns the last iterate into powers."""
 
-    def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Array, Array]]:
+    def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Boundary]]:
         following = step(problem, domain, state, step_size)
-        return following, (state.point, following.guess.radius, following.guess.converged)
+        return following, (state.point, following.guess)
 
     no_guess = Boundary(start[0], problem.p_max, jnp.array(0), jnp.array(False))
-    last, (iterates, radii, converged) = lax.scan(advance, State(start, no_guess), step_sizes)
+    last, history = lax.scan(advance, State(start, no_guess), step_sizes)
+    iterates, (radii, _, _, converged) = history
     sum_rates = domain.to_rates(iterates) @ problem.weights
     # The iterate is just outside the region; its Perron vector gives the nearby boundary point.
     solution = first_order_solution(problem, last.guess.powers)

@@ -1,0 +1,83 @@
+"""Reference data, random problems, and oracles in plain NumPy.
+
+data/cases.json was computed with dense numpy.linalg.eig and SciPy. data/literature.json holds
+published examples, each with its source.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsumrate as jsr
+
+ROOT = Path(__file__).parent.parent
+CASES = {case["name"]: case for case in json.loads((ROOT / "tests/data/cases.json").read_text())}
+LITERATURE = json.loads((ROOT / "tests/data/literature.json").read_text())
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def case_problem(name):
+    return jsr.make_problem(**CASES[name]["problem"])
+
+
+def published(name):
+    """The keywords of from_gains for a published network."""
+    return {key: LITERATURE[name][key] for key in ("gains", "noise", "p_max", "weights")}
+
+
+def paper_drops(count, seed=0):
+    return jax.vmap(jsr.networks.cellless)(jax.random.split(jax.random.key(seed), count))
+
+
+def pick(batch, index):
+    return jax.tree.map(lambda field: field[index], batch)
+
+
+def stack(problems):
+    return jax.tree.map(lambda *fields: np.stack(fields), *problems)
+
+
+def random_problem(rng, users, budgets=0, decades=4):
+    """Sparse gains over some decades, uneven limits and weights, now and then a zero weight."""
+
+    def spread(decades, *shape):
+        return 10 ** rng.uniform(-decades / 2, decades / 2, shape)
+
+    gains = spread(decades, users, users) * (rng.random((users, users)) < rng.uniform(0.4, 1.3))
+    np.fill_diagonal(gains, 3 * spread(decades, users))
+    p_max = spread(2, users)
+    rows = rng.uniform(0.2, 2, (budgets, users)) * (rng.random((budgets, users)) < 0.75) / p_max
+    weights = spread(1, users) * np.append(True, rng.random(users - 1) < 0.9)
+    leak = spread(2, users) * 0.05 * rng.integers(2)
+    noise = 0.1 * spread(2, users)
+    return jsr.from_gains(
+        gains, noise, self_interference=leak, p_max=p_max, budgets=rows, weights=weights
+    )
+
+
+def limit_rows(problem):
+    return np.vstack([problem.budgets, np.diag(1 / np.asarray(problem.p_max))])
+
+
+def limit_matrices(problem):
+    coupling, noise = np.asarray(problem.coupling), np.asarray(problem.noise)
+    return np.array([coupling + np.outer(noise, row) for row in limit_rows(problem)])
+
+
+def dense_radii(problem, sinr):
+    return np.abs(np.linalg.eigvals(np.asarray(sinr)[:, None] * limit_matrices(problem))).max(1)
+
+
+def sum_rates(problem, powers):
+    """For any number of rows of powers."""
+    coupling, noise, _, _, weights = map(np.asarray, problem)
+    return np.log1p(powers / (powers @ coupling.T + noise)) @ weights
+
+
+def assert_feasible(problem, powers):
+    powers = np.asarray(powers)
+    assert np.all(powers >= 0) and np.all(powers <= np.asarray(problem.p_max))
+    assert np.all(np.asarray(problem.budgets) @ powers <= 1)
