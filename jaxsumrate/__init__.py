@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxsumrate import convexity, networks, schedules
+    from jaxsumrate.certificates.certify import Certificate, certify
     from jaxsumrate.eigenpair import perron
     from jaxsumrate.problem import Problem, from_gains, make_problem, sinr, sum_rate
     from jaxsumrate.projection import hsd_step, subgradient_projection
@@ -17,10 +18,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Certificate",
     "Problem",
     "Solution",
     "Status",
     "Trace",
+    "certify",
     "convexity",
     "from_gains",
     "hsd_rate",
@@ -42,6 +45,7 @@ __all__ = [
 
 # Names load on first use, so that `jaxsumrate --help` does not wait for JAX.
 _HOMES = {
+    "certificates.certify": ("Certificate", "certify"),
     "eigenpair": ("perron",),
     "problem": ("Problem", "from_gains", "make_problem", "sinr", "sum_rate"),
     "projection": ("hsd_step", "subgradient_projection"),

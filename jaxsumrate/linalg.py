@@ -81,6 +81,16 @@ def substitute(factors: Rows, right_side: list[Array], *, transposed: bool = Fal
     return x
 
 
+def solve_definite(matrix: Array, vector: Array) -> Array:
+    """Solves one symmetric system. The result is NaN unless the matrix is positive definite."""
+    if len(matrix) > TINY:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((lower, True), vector)
+    factors = factorise([list(row) for row in matrix])
+    definite = functools.reduce(jnp.logical_and, (row[k] > 0 for k, row in enumerate(factors)))
+    return jnp.stack([jnp.where(definite, x, jnp.nan) for x in substitute(factors, list(vector))])
+
+
 def batch_innermost(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """Chooses how `vmap` batches an iteration on one square matrix.
 

@@ -106,6 +106,11 @@ def _is_tight(problem: Problem, sinr: Array, limit: Array, pair: Eigenpair) -> A
     return largest(sinr * problem.noise * shortfall - allowed) <= 0
 
 
+def solo_sinr(problem: Problem) -> Array:
+    """Each user's SINR alone at full power, which no feasible powers exceed."""
+    return problem.p_max / (jnp.diagonal(problem.coupling) * problem.p_max + problem.noise)
+
+
 def sinr_for_rates(rates: Array) -> Array:
     """`exp(rates) - 1`, for rates clipped below at 0 and above well short of overflow."""
     ceiling = 0.5 * jnp.log(jnp.finfo(rates.dtype).max)

@@ -2,5 +2,6 @@
 
 from jaxsumrate.convexity.chords import sampled
 from jaxsumrate.convexity.conditions import is_inverse_z, is_region_convex
+from jaxsumrate.convexity.curvature import hessian
 
-__all__ = ["is_inverse_z", "is_region_convex", "sampled"]
+__all__ = ["hessian", "is_inverse_z", "is_region_convex", "sampled"]

@@ -1,20 +1,19 @@
 """The paper's sampled test: does each `ρ(diag(s) M_l)` stay below random chords?"""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsumrate import checks
-from jaxsumrate.convexity.conditions import is_redundant, require_testable
-from jaxsumrate.eigenpair import perron
+from jaxsumrate.convexity.conditions import needed_limits, require_testable
+from jaxsumrate.convexity.sampling import SAMPLE_RANGE, first_violation, radius_at, require_domain
 from jaxsumrate.linalg import TINY
 from jaxsumrate.problem import Problem
 
-SAMPLE_RANGE = 5.0
 # A point counts as above its chord beyond this relative margin, which covers rounding.
 MARGIN = 1e-12
 MATRIX_ENTRIES_AT_ONCE = 1 << 18
@@ -68,71 +67,44 @@ def sampled(
     require_domain(domain)
     checks.require_count("pairs", pairs)
     checks.require_count("alphas", alphas)
-    limits = range(len(problem.budgets) + len(problem.p_max))
+    limits = np.arange(len(problem.budgets) + len(problem.p_max))
     if limit is not None and limit not in limits:
         raise ValueError(f"limit must be from 0 to {limits[-1]}, not {limit!r}")
-    tested = jnp.array(limits if limit is None else [limit])
-    return _search(key, problem, tested, domain, pairs, alphas)
-
-
-def require_domain(domain: str) -> None:
-    """Raises unless `domain` is one of the two."""
-    if domain not in ("rate", "sinr"):
-        raise ValueError(f"domain must be 'rate' or 'sinr', not {domain!r}")
-
-
-def radius_at(matrix: Array, domain: str, point: Array) -> Array:
-    """`ρ(diag(s) matrix)` at a point of rates or of SINRs."""
-    return perron((jnp.expm1(point) if domain == "rate" else point)[:, None] * matrix).root
+    return _search(key, problem, (limits == limit) | (limit is None), domain, pairs, alphas)
 
 
 @functools.partial(jax.jit, static_argnames=("domain", "pairs", "alphas"))
 def _search(
-    key: Array, problem: Problem, limits: Array, domain: str, pairs: int, alphas: int
+    key: Array, problem: Problem, wanted: Array, domain: str, pairs: int, alphas: int
 ) -> ChordTest:
     users = len(problem.p_max)
     chunks = -(-pairs // max(1, min(PAIRS_AT_ONCE, MATRIX_ENTRIES_AT_ONCE // users**2)))
     size = -(-pairs // chunks)
-    needed = ~lax.map(functools.partial(is_redundant, problem), limits)
+    needed = wanted & needed_limits(problem)
+    zero, origin = jnp.zeros(()), jnp.zeros(users)
+    clean = ChordTest(jnp.array(True), origin, origin, origin, zero, jnp.array(0), zero)
 
     def test_chunk(chunk: Array) -> ChordTest:
         # XLA draws a flat array several times faster than one with a short last axis.
         ends = jax.random.uniform(jax.random.fold_in(key, chunk), (2 * users * size,))
         ends = SAMPLE_RANGE * ends.reshape(2, users, size)
 
-        def test_limit(index: Array) -> ChordTest:
-            matrix = problem.limit_matrix(limits[index])
+        def test_limit(limit: Array) -> ChordTest:
+            matrix = problem.limit_matrix(limit)
             radius = jax.vmap(functools.partial(radius_at, matrix, domain), in_axes=1)
             heights = radius(jnp.concatenate(ends, axis=1)).reshape(2, size)
             suspects = _screen(matrix, domain, ends, heights, alphas)
 
             def confirm(pair: Array) -> ChordTest:
                 found = _worst_point(matrix, domain, ends[..., pair], heights[:, pair], alphas)
-                return found._replace(limit=limits[index])
+                return found._replace(limit=limit)
 
             counted = chunk * size + jnp.arange(size) < pairs
-            return _first_violation(confirm, suspects & counted, users)
+            return first_violation(confirm, suspects & counted, clean)
 
-        return _first_violation(test_limit, needed, users)
+        return first_violation(test_limit, needed, clean)
 
-    return _first_violation(test_chunk, jnp.ones(chunks, bool), users)
-
-
-def _first_violation(test: Callable[[Array], ChordTest], pending: Array, users: int) -> ChordTest:
-    """Runs `test` on the indices where `pending` is true, until one fails."""
-    zero, origin = jnp.zeros(()), jnp.zeros(users)
-    clean = ChordTest(jnp.array(True), origin, origin, origin, zero, jnp.array(0), zero)
-
-    def test_next(state: tuple[Array, ChordTest]) -> tuple[Array, ChordTest]:
-        index = jnp.argmax(state[0])
-        result = test(index)
-        result = jax.tree.map(functools.partial(jnp.where, result.holds), clean, result)
-        return state[0].at[index].set(False), result
-
-    def unfinished(state: tuple[Array, ChordTest]) -> Array:
-        return state[0].any() & state[1].holds
-
-    return lax.while_loop(unfinished, test_next, (pending, clean))[1]
+    return first_violation(test_chunk, jnp.ones(chunks, bool), clean)
 
 
 def _screen(matrix: Array, domain: str, ends: Array, heights: Array, alphas: int) -> Array:

@@ -15,7 +15,7 @@ from jaxsumrate import checks
 from jaxsumrate.linalg import total
 from jaxsumrate.problem import Problem, user_vector
 from jaxsumrate.projection import hsd_step
-from jaxsumrate.region import Boundary, boundary, sinr_for_rates
+from jaxsumrate.region import Boundary, boundary, sinr_for_rates, solo_sinr
 from jaxsumrate.schedules import power_law
 from jaxsumrate.solvers.solution import Status, Trace
 from jaxsumrate.solvers.wmmse import first_order_solution
@@ -92,11 +92,6 @@ def step(problem: Problem, domain: Domain, state: State, step_size: Array) -> St
     upper = domain.from_sinr(1e3 * (1 + jnp.max(solo_sinr(problem))))
     point, seen = hsd_step(objective, constraint, state.point, step_size, upper=upper, has_aux=True)
     return State(point, seen.aux)
-
-
-def solo_sinr(problem: Problem) -> Array:
-    """Each user's SINR alone at full power, which no feasible powers exceed."""
-    return problem.p_max / (jnp.diagonal(problem.coupling) * problem.p_max + problem.noise)
 
 
 @functools.partial(jax.jit, static_argnames="domain")

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxsumrate.linalg import largest
 from jaxsumrate.problem import Problem, require_single, sinr
-from jaxsumrate.region import boundary
+from jaxsumrate.region import boundary, solo_sinr
 from jaxsumrate.schedules import geometric
-from jaxsumrate.solvers import hsd
+from jaxsumrate.solvers import hsd, newton
+from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
 from jaxsumrate.solvers.solution import Solution, Trace, make_solution, within_limits
 from jaxsumrate.solvers.wmmse import wmmse
 
@@ -23,18 +24,25 @@ def solve(problem: Problem, *, method: str = "auto") -> Solution:
 
     Args:
         problem: one problem; `vmap` a batch.
-        method: "hsd" and "hsd-sinr" are the paper's Algorithms 1 and 2, with start and step sizes
-            scaled to the problem; "wmmse" starts at full power; "auto" is "hsd".
+        method: "auto" is Newton's method from several starts, to full precision. "hsd" and
+            "hsd-sinr" are the paper's Algorithms 1 and 2, with start and step sizes scaled to the
+            problem. "wmmse" starts at full power.
+
+    Returns:
+        Feasible powers. The status says whether they are a KKT point; `certify` says how far they
+        can be from the global optimum.
     """
     require_single(problem)
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    return _solve(problem, "hsd" if method == "auto" else method)
+    return _solve(problem, method)
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _solve(problem: Problem, method: str) -> Solution:
-    return trace(problem, method).solution
+    if method != "auto":
+        return trace(problem, method).solution
+    return kkt_solution(problem, *best_kkt_point(problem))
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -49,7 +57,7 @@ def trace(problem: Problem, method: str) -> Trace:
 
 def _step_sizes(problem: Problem, domain: hsd.Domain) -> Array:
     """Steps that fall geometrically from the size of the region, whatever the weights' scale."""
-    reach = largest(hsd.solo_sinr(problem))
+    reach = largest(solo_sinr(problem))
     # A projection takes back at most one nat, so a longer step in rate would run away. In SINR
     # the gradient shrinks as 1 / (1 + s), and the first steps must make up for that.
     small = 0.5 * jnp.minimum(reach, 1)
@@ -74,5 +82,5 @@ def max_min(problem: Problem) -> Solution:
 def _max_min(problem: Problem) -> Solution:
     powers = within_limits(problem, boundary(problem, jnp.ones_like(problem.weights)).powers)
     reached = sinr(problem, powers)
-    tolerance = float(jnp.finfo(powers.dtype).eps) ** (2 / 3)
-    return make_solution(problem, powers, 1 - reached.min() / reached.max(), tolerance)
+    spread = 1 - reached.min() / reached.max()
+    return make_solution(problem, powers, spread, newton.tolerance(powers.dtype))

@@ -48,15 +48,25 @@ def kkt_residual(problem: Problem, powers: Array, prices: Array, value: Array) -
     share is its violation, or its price times its slack. The largest share is returned; it depends
     on neither the unit of power nor the scale of the weights.
     """
-    tiny = jnp.finfo(powers.dtype).tiny
-    value = jnp.maximum(value, tiny)
-    gain, harm = marginals(problem, powers)
-    cost = harm + vecmat(prices, problem.budgets)
+    value = jnp.maximum(value, jnp.finfo(powers.dtype).tiny)
+    users = user_errors(problem, powers, marginals(problem, powers), prices, value)
+    return largest(jnp.concatenate([users, budget_errors(problem, powers, prices, value)]))
+
+
+def user_errors(
+    problem: Problem, powers: Array, gradient: Marginals, prices: Array, value: Array
+) -> Array:
+    """Each user's share of `kkt_residual`."""
+    gain, cost = gradient.gain, gradient.harm + vecmat(prices, problem.budgets)
     room = jnp.where(gain > cost, problem.p_max - powers, powers)
-    users = jnp.abs(gain - cost) / jnp.maximum(gain + cost, tiny)
-    users = jnp.minimum(users, jnp.abs(gain - cost) * room / value)
+    relative = jnp.abs(gain - cost) / jnp.maximum(gain + cost, jnp.finfo(powers.dtype).tiny)
+    return jnp.minimum(relative, jnp.abs(gain - cost) * room / value)
+
+
+def budget_errors(problem: Problem, powers: Array, prices: Array, value: Array) -> Array:
+    """Each budget's share of `kkt_residual`."""
     slack = 1 - matvec(problem.budgets, powers)
-    return largest(jnp.concatenate([users, jnp.maximum(-slack, prices * slack / value)]))
+    return jnp.maximum(-slack, prices * slack / value)
 
 
 def clearing_prices(

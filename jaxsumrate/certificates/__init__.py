@@ -1,0 +1,1 @@
+"""Upper bounds on the global optimum. docs/bounds.md derives them."""

@@ -1,0 +1,55 @@
+"""The bound from convexity: half-spaces that contain the rate region and touch it at a solution."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsumrate.convexity.conditions import needed_limits, quasi_inverse
+from jaxsumrate.eigenpair import bracket_tolerance, perron
+from jaxsumrate.problem import Problem
+from jaxsumrate.solvers.solution import Solution
+
+TIGHT = 1 - 1e-7
+# The eigenvectors' error enters the half-space times the range of a float64's logarithm.
+LOG_RANGE = 4096
+
+
+def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], bool]) -> float:
+    """An upper bound that is tight at a KKT point, or infinity if a tight limit is not convex."""
+    normals, offsets = [], []
+    for limit in np.flatnonzero(_tight_limits(problem, solution.powers)):
+        valid, normal, offset = jax.device_get(half_space(problem, solution.rates, limit))
+        if not valid or not in_time():
+            return np.inf
+        normals.append(normal)
+        offsets.append(offset)
+
+    weights, on = np.asarray(problem.weights), np.asarray(solution.powers) > 0
+    if not normals or not on.any():
+        return np.inf
+    multipliers = np.maximum(np.linalg.lstsq(np.array(normals).T[on], weights[on])[0], 0)
+    # However poor the multipliers, scaling them until they cover the weights makes a valid bound.
+    covered = (multipliers @ normals)[weights > 0]
+    if not np.all(covered > 0):
+        return np.inf
+    return float(np.max(weights[weights > 0] / covered, initial=0) * (multipliers @ offsets))
+
+
+@jax.jit
+def half_space(problem: Problem, rates: Array, limit: Array) -> tuple[Array, Array, Array]:
+    """Whether `B_l >= 0`, and if so (c, d) with `c·r <= d` for all achievable r."""
+    matrix, error = quasi_inverse(problem.limit_matrix(limit))
+    below = matrix - error
+    pair = perron(jnp.exp(rates)[:, None] * jnp.maximum(below, 0))
+    normal = pair.left * pair.right / (pair.left @ pair.right)
+    allowance = LOG_RANGE * bracket_tolerance(len(rates), rates.dtype)
+    offset = normal @ rates - jnp.log(pair.root) + allowance
+    return jnp.all(below >= 0) & pair.converged & jnp.isfinite(offset), normal, offset
+
+
+@jax.jit
+def _tight_limits(problem: Problem, powers: Array) -> Array:
+    return (problem.loads(powers) >= TIGHT) & needed_limits(problem)

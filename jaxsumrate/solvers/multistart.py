@@ -1,0 +1,80 @@
+"""The default solver: many cheap starts, and Newton's method from the most promising."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsumrate.linalg import TINY, largest, matvec, total, vecmat
+from jaxsumrate.problem import Problem, sum_rate
+from jaxsumrate.solvers import newton
+from jaxsumrate.solvers.optimality import kkt_residual, marginals
+from jaxsumrate.solvers.solution import Solution, make_solution, within_limits
+
+MAX_STARTS = 32
+WARM_UP_STEPS = 20
+FINALISTS = 3
+QUIET = 1e-2
+
+
+def best_kkt_point(problem: Problem) -> tuple[Array, Array]:
+    """Feasible powers, and the budgets' prices there, in the problem's own units."""
+    scaled = newton.normalised(problem)
+    starts = jax.vmap(functools.partial(_warm_up, scaled))(_starts(scaled))
+    values = jax.vmap(sum_rate, (None, 0))(scaled, starts)
+    # The warm-up only guesses at the budgets' prices, so its ranking is less sure with them.
+    count = min(len(starts), FINALISTS * (3 if len(problem.budgets) else 1))
+    return polish(problem, starts[lax.top_k(values, count)[1]] * problem.p_max[None])
+
+
+def polish(problem: Problem, starts: Array) -> tuple[Array, Array]:
+    """The best KKT point that Newton's method reaches from `[count, N]` feasible starts."""
+    scaled = newton.normalised(problem)
+
+    def climb(start: Array) -> tuple[Array, Array, Array]:
+        shares, prices = newton.climb(scaled, jnp.minimum(start / problem.p_max, 1))
+        powers = within_limits(problem, shares * problem.p_max)
+        return sum_rate(problem, powers), powers, prices * largest(problem.weights)
+
+    tiny = len(problem.p_max) <= TINY
+    values, powers, prices = jax.vmap(climb)(starts) if tiny else lax.map(climb, starts)
+    best = jnp.argmax(values)
+    return powers[best], prices[best]
+
+
+def kkt_solution(problem: Problem, powers: Array, prices: Array) -> Solution:
+    """The solution at feasible `powers`, held to the tolerance of Newton's method."""
+    residual = kkt_residual(problem, powers, prices, sum_rate(problem, powers))
+    return make_solution(problem, powers, residual, newton.tolerance(powers.dtype))
+
+
+def _starts(problem: Problem) -> Array:
+    """Full power, and each of the strongest users nearly alone."""
+    users = len(problem.noise)
+    solo = problem.weights * jnp.log1p(1 / (jnp.diagonal(problem.coupling) + problem.noise))
+    leaders = lax.top_k(solo, MAX_STARTS - 1)[1] if users >= MAX_STARTS else jnp.arange(users)
+    # The others are quiet enough for the leader to hear them below its noise.
+    heard = problem.coupling[leaders] / problem.noise[leaders, None]
+    alone = jnp.where(leaders[:, None] == jnp.arange(users)[None], 1, QUIET / jnp.maximum(heard, 1))
+    return jnp.concatenate([problem.p_max[None], alone])
+
+
+def _warm_up(problem: Problem, powers: Array) -> Array:
+    """Multiplies each power by its gain over its cost. Unlike WMMSE, this is quick at high SINR."""
+
+    def fill(powers: Array) -> Array:
+        norm = problem.norm(powers)
+        return powers / jnp.where(norm > 0, norm, 1)
+
+    def rebalance(_: int, powers: Array) -> Array:
+        gain, harm = marginals(problem, powers)
+        # What scaling all powers would gain is the price of the tight budgets, split evenly.
+        tight = (matvec(problem.budgets, powers) > 0.99).astype(powers.dtype)
+        price = jnp.maximum(total(powers * (gain - harm)), 0) / jnp.maximum(total(tight), 1)
+        cost = harm + vecmat(price * tight, problem.budgets)
+        return fill(
+            jnp.where(powers * gain > cost, 1, powers * gain / jnp.where(cost > 0, cost, 1))
+        )
+
+    return lax.fori_loop(0, WARM_UP_STEPS, rebalance, fill(powers))
