@@ -16,6 +16,8 @@ reproduce: $(READY)
 	$(RUN) experiments/figure1.py
 	$(RUN) experiments/figure2.py
 	$(RUN) experiments/step_size_sweep.py
+	$(RUN) experiments/optimality.py
+	$(RUN) experiments/rate_region.py
 	$(RUN) experiments/convexity_table.py --all-readings
 
 bench: $(READY)

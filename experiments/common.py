@@ -9,10 +9,14 @@ from typing import Any
 
 import jax
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 
+import jaxsumrate as jsr
+
 FIGURES = Path(__file__).resolve().parent.parent / "paper_figures"
-COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16  # inches, as in IEEE journals
+CERTIFIED_TO = 1e-9  # nats
+PAGE_WIDTH = 7.16  # inches, as in IEEE journals
 
 # Each method differs in dashes or marker too, so that the figures survive greyscale.
 STYLES: dict[str, dict[str, Any]] = {
@@ -20,6 +24,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "Algorithm 2 (SINRs)": {"color": "#d55e00", "linestyle": "--", "marker": "s"},
     "WMMSE, start (a)": {"color": "#009e73", "linestyle": "-.", "marker": "^"},
     "WMMSE, start (b)": {"color": "#808080", "linestyle": (0, (4, 1, 1, 1, 1, 1)), "marker": "v"},
+    "Algorithm 1, scaled steps": {"color": "#56b4e9", "linestyle": ":", "marker": "x"},
     "solve": {"color": "black", "linestyle": "-", "marker": "D"},
 }
 
@@ -68,6 +73,20 @@ def drop_key(seed: int, index: int | jax.Array) -> jax.Array:
 def chord_key(key: jax.Array) -> jax.Array:
     """The key for a drop's sampled convexity tests, independent of the drop."""
     return jax.random.split(key, 5)[4]
+
+
+def certified_optimum(problem: jsr.Problem) -> float:
+    """The best sum rate, proved to be within `CERTIFIED_TO` of the global optimum."""
+    certificate = jsr.certify(problem, tolerance=CERTIFIED_TO)
+    if not certificate.certified:
+        raise SystemExit(f"a drop stayed open ({certificate.stopped_by}), gap {certificate.gap}")
+    return float(certificate.solution.sum_rate)
+
+
+def certified_optima(problems: jsr.Problem) -> np.ndarray:
+    """The same for a batch."""
+    drops = zip(*jax.device_get(problems), strict=True)
+    return np.array([certified_optimum(jsr.Problem(*fields)) for fields in drops])
 
 
 def save(figure: Figure, stem: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

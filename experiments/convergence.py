@@ -56,11 +56,14 @@ def draw(
         if label.startswith("Algorithm"):
             radii.plot(iterations, trace.radii, **style)
             columns[f"{label}: radius"] = np.asarray(trace.radii)
+    optimum = common.certified_optimum(problem)
+    rates.axhline(optimum, color="black", linestyle=":", label="certified optimum")
+    columns["certified optimum"] = np.full(steps, optimum)
     radii.axhline(1, color="black", linestyle=":", label="edge of the region")
     rates.set(title="(a)", ylabel="Sum rate (nats per symbol)")
     radii.set(title="(b)", ylabel=r"Spectral radius $\varrho_G$ (dimensionless)")
     for axes in (rates, radii):
         axes.set(xlabel="Iteration $k$", xlim=(0, steps))
-        axes.legend(loc="best", handlelength=3.5)
+        axes.legend(loc="lower right", handlelength=3.5)
     print(f"{name}: drop {index} of seed {options.seed}")
     common.save(figure, options.out / name, list(columns), zip(*columns.values(), strict=True))

@@ -11,21 +11,20 @@ from tqdm import tqdm
 import jaxsumrate as jsr
 
 PAPER_SCALE, PAPER_EXPONENT = 0.4, 0.999
-ERROR_FLOOR = 1e-12
+ERROR_FLOOR = 1e-10
 DROPS_AT_ONCE = 10
 
 
 @jax.jit
-def errors(problems: jsr.Problem, scales: jax.Array, exponents: jax.Array) -> jax.Array:
-    """`[schedules, drops]` relative shortfalls of the feasible solution."""
+def sum_rates(problems: jsr.Problem, scales: jax.Array, exponents: jax.Array) -> jax.Array:
+    """`[schedules, drops]` sum rates of the feasible solution."""
 
     def reached(scale: jax.Array, exponent: jax.Array, problem: jsr.Problem) -> jax.Array:
         schedule = jsr.schedules.power_law(scale, exponent)
         return jsr.hsd_rate(problem, schedule=schedule).solution.sum_rate
 
     over_drops = jax.vmap(reached, in_axes=(None, None, 0))
-    values = jax.vmap(over_drops, in_axes=(0, 0, None))(scales, exponents, problems)
-    return 1 - values / jax.vmap(jsr.solve)(problems).sum_rate[None]
+    return jax.vmap(over_drops, in_axes=(0, 0, None))(scales, exponents, problems)
 
 
 def draw(scales: np.ndarray, exponents: np.ndarray, panels: dict[str, np.ndarray]) -> Figure:
@@ -41,7 +40,7 @@ def draw(scales: np.ndarray, exponents: np.ndarray, panels: dict[str, np.ndarray
         axes.grid(False)
     both[0].set_ylabel("Exponent $q$")
     both[0].legend(loc="lower left")
-    figure.colorbar(mesh, ax=both, label="Relative shortfall of the sum rate")
+    figure.colorbar(mesh, ax=both, label="Relative gap to the certified optimum")
     return figure
 
 
@@ -54,7 +53,8 @@ def main() -> None:
 
     draw_drops = jax.vmap(lambda i: jsr.networks.cellless(common.drop_key(options.seed, i)))
     batches = np.arange(drops).reshape(-1, DROPS_AT_ONCE)
-    error = np.hstack([errors(draw_drops(batch), scale, exponent) for batch in tqdm(batches)])
+    reached = np.hstack([sum_rates(draw_drops(batch), scale, exponent) for batch in tqdm(batches)])
+    error = 1 - reached / common.certified_optima(draw_drops(batches.ravel()))
 
     median, tail = np.quantile(np.maximum(error, ERROR_FLOOR), [0.5, 0.95], axis=1)
     shape = (len(exponents), len(scales))

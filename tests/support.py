@@ -81,3 +81,11 @@ def assert_feasible(problem, powers):
     powers = np.asarray(powers)
     assert np.all(powers >= 0) and np.all(powers <= np.asarray(problem.p_max))
     assert np.all(np.asarray(problem.budgets) @ powers <= 1)
+
+
+def brute_force(problem, points=41):
+    """The best sum rate on a grid, linear and logarithmic, scaled out to the limits."""
+    axis = np.concatenate([np.linspace(0, 1, points), np.geomspace(1e-12, 0.02, points)])
+    grid = np.stack(np.meshgrid(*[axis] * len(problem.noise)), axis=-1)
+    powers = grid.reshape(-1, len(problem.noise))[1:] * np.asarray(problem.p_max)
+    return sum_rates(problem, powers / (powers @ limit_rows(problem).T).max(axis=1)[:, None]).max()

@@ -1,7 +1,10 @@
-"""One box of powers: its bound from interference prices, how it shrinks, and where it splits.
+"""Boxes of powers: their bound from interference prices, how they shrink, and where they split.
 
-Each receiver pays a price β for the interference J that it would like to be rid of, and each
+Each receiver pays a price β for the interference that it would like to be rid of, and each
 transmitter pays for what it causes. The users then decouple, and each maximises in closed form.
+
+The boxes of a batch lie along the last axis of every array, where XLA vectorises; `vmap` would put
+them first, which is twice as slow.
 """
 
 from typing import NamedTuple
@@ -10,20 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsumrate.linalg import largest, matvec, total, vecmat
+from jaxsumrate.certificates.logarithm import log1p
+from jaxsumrate.linalg import largest
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.optimality import cross_coupling, marginals
 
 
 class Box(NamedTuple):
-    """The powers with `low <= p <= high`."""
+    """The powers with `low <= p <= high`, each `[N, boxes]`."""
 
     low: Array
     high: Array
 
 
 class Relaxation(NamedTuple):
-    """The decoupled problem for one set of prices.
+    """The decoupled problem for one set of prices. Shapes leave out the last axis, the boxes.
 
     Attributes:
         bound: on the sum rate of every feasible point of the box, rounding included.
@@ -49,21 +53,21 @@ def rounding(problem: Problem) -> float:
 
 def relax(problem: Problem, box: Box, receiver_prices: Array, budget_prices: Array) -> Relaxation:
     """The bound for any nonnegative prices."""
-    heard = _heard(problem, box)
-    foreign, leak = heard + problem.noise[None], jnp.diagonal(problem.coupling)[None]
-    costs = vecmat(receiver_prices, cross_coupling(problem))
-    costs += vecmat(budget_prices, problem.budgets)
+    noise, leak, weights = _columns(problem)
+    costs = cross_coupling(problem).T @ receiver_prices + problem.budgets.T @ budget_prices
+    level = weights / costs
 
-    # The root of ((1 + m) p + J)(m p + J) = w J / c, in a form that allows m = 0.
-    level = (problem.weights / costs)[None]
-    root = jnp.sqrt(1 + 4 * leak * (1 + leak) * level / foreign)
-    replies = jnp.where(jnp.isfinite(root), 2 * (level - foreign) / (1 + 2 * leak + root), jnp.inf)
-    powers = jnp.clip(replies, box.low[None], box.high[None])
+    def reply(heard: Array) -> tuple[Array, Array]:
+        # The root of ((1 + m) p + J)(m p + J) = w J / c, in a form that allows m = 0.
+        root = jnp.sqrt(1 + 4 * leak * (1 + leak) * level / (heard + noise))
+        best = 2 * (level - heard - noise) / (1 + 2 * leak + root)
+        powers = jnp.clip(jnp.where(jnp.isfinite(root), best, jnp.inf), box.low, box.high)
+        return powers, _earnings(problem, powers, heard, receiver_prices, costs)
 
-    values = _earnings(problem, powers, heard, receiver_prices, costs)
-    bound = total(largest(values)) + total(budget_prices)
-    bound += rounding(problem) * (jnp.abs(bound) + 4 * total(costs * box.high))
-    bound = jnp.where(jnp.isnan(bound), jnp.inf, bound)
+    powers, values = map(jnp.stack, zip(*map(reply, _heard(problem, box)), strict=True))
+    terms = largest(values) + 4 * rounding(problem) * costs * box.high
+    bound = terms.sum(axis=0) + budget_prices.sum(axis=0)
+    bound = jnp.where(jnp.isnan(bound), jnp.inf, bound + rounding(problem) * jnp.abs(bound))
     return Relaxation(bound, receiver_prices, budget_prices, costs, powers, values)
 
 
@@ -71,10 +75,8 @@ def best_relaxation(problem: Problem, box: Box, incumbent_prices: Array) -> Rela
     """The least bound among a few good guesses at the prices."""
     middle = (box.low + box.high) / 2
     at_low, at_middle = _secant(problem, box, box.low), _secant(problem, box, middle)
-    best = _tighter(
-        relax(problem, box, at_low, jnp.zeros_like(incumbent_prices)),
-        relax(problem, box, at_middle, incumbent_prices),
-    )
+    known = jnp.tile(incumbent_prices[:, None], (1, middle.shape[1]))
+    best = _tighter(relax(problem, box, at_low, 0 * known), relax(problem, box, at_middle, known))
     if len(problem.budgets):
         local = _local_prices(problem, box, middle)
         best = _tighter(best, relax(problem, box, at_middle, local))
@@ -87,96 +89,133 @@ def best_relaxation(problem: Problem, box: Box, incumbent_prices: Array) -> Rela
     return _tighter(best, relax(problem, box, even, best.budget_prices))
 
 
-def best_reply(relaxation: Relaxation) -> Array:
-    """The powers that attain the bound: often a good solution."""
-    values, powers = relaxation.values, relaxation.powers
-    return jnp.where(values[0] >= values[1], powers[0], powers[1])
+def best_replies(problem: Problem, relaxation: Relaxation) -> tuple[Array, Array]:
+    """The powers that attain the bound, scaled to the limits, and their sum rate: often good."""
+    noise, _, weights = _columns(problem)
+    values, replies = relaxation.values, relaxation.powers
+    powers = jnp.where(values[0] >= values[1], replies[0], replies[1])
+    powers = powers * (1 / jnp.maximum(_loads(problem, powers).max(axis=0), 1e-300))[None]
+    return powers, (weights * log1p(powers / (problem.coupling @ powers + noise))).sum(axis=0)
 
 
 def shrink(problem: Problem, box: Box, relaxation: Relaxation, threshold: Array) -> Box:
     """Cuts from each interval the powers that would bring the bound down to `threshold`."""
-    heard = _heard(problem, box)
-    needed = (largest(relaxation.values) - (relaxation.bound - threshold))[None]
-    foreign, leak = heard + problem.noise[None], jnp.diagonal(problem.coupling)[None]
+    noise, leak, weights = _columns(problem)
+    costs, margin = relaxation.costs, rounding(problem)
+    needed = largest(relaxation.values) - (relaxation.bound - threshold)[None]
+
+    def distance(end: Array, inwards: int, heard: Array, best: Array) -> Array:
+        """Earnings are concave in the power, so they stay below their tangent at an end."""
+        missing = needed - _earnings(problem, end, heard, relaxation.receiver_prices, costs)
+        interference = heard + noise + leak * end
+        gain = weights * (heard + noise) / (interference * (interference + end))
+        slope = inwards * (gain - costs) + margin * (gain + costs)
+        safe = jnp.where((missing > 0) & (slope > 0), missing / slope, 0)
+        return jnp.where(best < needed, jnp.inf, jnp.maximum(safe - margin * end, 0))
 
     def advance(end: Array, inwards: int) -> Array:
-        """Earnings are concave in the power, so they stay below their tangent at an end."""
-        powers, costs = end[None], relaxation.costs
-        missing = needed - _earnings(problem, powers, heard, relaxation.receiver_prices, costs)
-        interference = foreign + leak * powers
-        gain = problem.weights[None] * (foreign / interference) / (interference + powers)
-        slope = inwards * (gain - costs[None]) + rounding(problem) * (gain + costs[None])
-        distance = jnp.where((missing > 0) & (slope > 0), missing / slope, 0)
-        distance = -largest(jnp.where(relaxation.values < needed, -jnp.inf, -distance))
-        return jnp.maximum(distance - rounding(problem) * end, 0)
+        both = zip(_heard(problem, box), relaxation.values, strict=True)
+        return end + inwards * jnp.minimum(*(distance(end, inwards, *case) for case in both))
 
-    high = jnp.maximum(box.high - advance(box.high, -1), box.low)
-    return Box(jnp.minimum(box.low + advance(box.low, 1), high), high)
+    high = jnp.maximum(advance(box.high, -1), box.low)
+    return Box(jnp.minimum(advance(box.low, 1), high), high)
 
 
 def fit_to_limits(problem: Problem, box: Box) -> tuple[Box, Array]:
     """Keeps the part that is feasible and has a tight limit, as some optimum does, if any."""
     low, high = box
-    margin = rounding(problem)
-    spare = 1 + margin - matvec(problem.budgets, low)
-    reach = jnp.where(problem.budgets > 0, spare[:, None] / problem.budgets, jnp.inf)
-    high = jnp.minimum(high, low + reach.min(axis=0, initial=jnp.inf))
+    rows, margin = problem.budgets[:, :, None], rounding(problem)
+    spare = 1 + margin - problem.budgets @ low
+    reach = jnp.where(rows > 0, spare[:, None] / rows, jnp.inf).min(axis=0, initial=jnp.inf)
+    high = jnp.minimum(high, low + jnp.maximum(reach, 0))
 
-    can_be_tight = problem.loads(high) >= 1 - margin
-    must_be_tight = can_be_tight[len(spare) :] & (can_be_tight.sum() == 1)
-    return Box(jnp.where(must_be_tight, high, low), high), can_be_tight.any() & (spare >= 0).all()
+    can_be_tight = _loads(problem, high) >= 1 - margin
+    candidates = can_be_tight.sum(axis=0)
+    must_be_tight = can_be_tight[len(spare) :] & (candidates == 1)[None]
+    return Box(jnp.where(must_be_tight, high, low), high), (candidates > 0) & (spare >= 0).all(0)
+
+
+def follow_slopes(problem: Problem, box: Box) -> Box:
+    """Fixes a user at one end of its interval if the sum rate rises that way all over the box."""
+    noise, leak, weights = _columns(problem)
+    low, high = box
+    least, greatest = (heard + noise for heard in _heard(problem, box))
+    margin, cross = 1 + rounding(problem), cross_coupling(problem).T
+
+    # The gain is w / T times J / I, and the harm per unit of interference w / I times p / T.
+    most_gain = weights * greatest / ((least + (1 + leak) * low) * (greatest + leak * low))
+    least_gain = weights * least / ((greatest + (1 + leak) * high) * (least + leak * high))
+    most_harm = cross @ (weights * high / ((least + leak * low) * (least + (1 + leak) * high)))
+    least_harm = cross @ (
+        weights * low / ((greatest + leak * high) * (greatest + (1 + leak) * low))
+    )
+
+    blocked = problem.budgets.T @ jnp.maximum(problem.budgets @ high * margin - 1, 0) > 0
+    rises, falls = (least_gain > margin * most_harm) & ~blocked, margin * most_gain < least_harm
+    return Box(jnp.where(rises, high, low), jnp.where(falls, low, high))
 
 
 def split(problem: Problem, box: Box, relaxation: Relaxation) -> tuple[Box, Box]:
     """Halves, on a logarithmic scale, the interval that leaves the most harm undecided."""
-    harm = vecmat(_secant(problem, box, box.high), cross_coupling(problem))
+    noise, leak, _ = _columns(problem)
+    harm = cross_coupling(problem).T @ _secant(problem, box, box.high)
     if len(problem.budgets):
         # Without this, a user who disturbs nobody would never be split along a budget.
-        gain = marginals(problem, box.high).gain
-        overspent = (matvec(problem.budgets, box.high) > 1).astype(gain.dtype)
-        shared = vecmat(overspent, problem.budgets) > 0
-        harm += jnp.where(shared, jnp.abs(gain - relaxation.costs).clip(max=gain), 0)
+        gain = jax.vmap(marginals, (None, 1), 1)(problem, box.high).gain
+        shared = problem.budgets.T @ jnp.maximum(problem.budgets @ box.high - 1, 0) > 0
+        harm += jnp.where(shared, gain, 0)
     width = box.high - box.low
-    chosen = jnp.arange(len(width)) == jnp.argmax(width * (harm + jnp.finfo(float).tiny ** 0.5))
+    worst = jnp.argmax(width * (harm + jnp.finfo(float).tiny ** 0.5), axis=0)
+    chosen = jnp.arange(len(width))[:, None] == worst[None]
 
-    floor = (_heard(problem, box)[0] + problem.noise) / (1 + jnp.diagonal(problem.coupling))
-    ratio = jnp.sqrt((box.high + floor) / (box.low + floor))
-    cut = box.low + width / (1 + ratio)
+    floor = (_heard(problem, box)[0] + noise) / (1 + leak)
+    cut = box.low + width / (1 + jnp.sqrt((box.high + floor) / (box.low + floor)))
     lower = Box(box.low, jnp.where(chosen, cut, box.high))
     return lower, Box(jnp.where(chosen, cut, box.low), box.high)
 
 
-def _heard(problem: Problem, box: Box) -> Array:
-    """`[2, N]`: the least and the greatest interference from other users."""
-    return jnp.stack([matvec(cross_coupling(problem), corner) for corner in box])
+def _columns(problem: Problem) -> tuple[Array, Array, Array]:
+    """Noise, self-interference and weights, as columns."""
+    return problem.noise[:, None], jnp.diagonal(problem.coupling)[:, None], problem.weights[:, None]
+
+
+def _loads(problem: Problem, powers: Array) -> Array:
+    return jnp.concatenate([problem.budgets @ powers, powers * (1 / problem.p_max)[:, None]])
+
+
+def _heard(problem: Problem, box: Box) -> tuple[Array, Array]:
+    """The least and the greatest interference from other users."""
+    return cross_coupling(problem) @ box.low, cross_coupling(problem) @ box.high
 
 
 def _earnings(
     problem: Problem, powers: Array, heard: Array, receiver_prices: Array, costs: Array
 ) -> Array:
-    interference = heard + problem.noise[None] + jnp.diagonal(problem.coupling)[None] * powers
-    rate = problem.weights[None] * jnp.log1p(powers / interference)
-    return rate + receiver_prices[None] * heard - costs[None] * powers
+    noise, leak, weights = _columns(problem)
+    rate = log1p(powers / (heard + noise + leak * powers))
+    return weights * rate + receiver_prices * heard - costs * powers
 
 
 def _secant(problem: Problem, box: Box, powers: Array) -> Array:
     """The weighted rate that each user loses per unit of interference, across the box."""
+    noise, leak, weights = _columns(problem)
     least, greatest = _heard(problem, box)
-    own = problem.noise + jnp.diagonal(problem.coupling) * powers
-    slope = powers / (least + own) / (greatest + own + powers)
-    # Any price gives a valid bound, so the faster single-precision logarithm will do.
-    spread = jnp.clip(slope * (greatest - least), 1e-30, 1e30).astype(jnp.float32)
-    return problem.weights * slope * (jnp.log1p(spread) / spread).astype(slope.dtype)
+    own = noise + leak * powers
+    slope = powers / ((least + own) * (greatest + own + powers))
+    spread = slope * (greatest - least)
+    return weights * jnp.where(spread > 1e-16, log1p(spread) / (greatest - least), slope)
 
 
 def _local_prices(problem: Problem, box: Box, middle: Array) -> Array:
     """Prices the fullest budget so as to cancel the gradient along the box's long sides."""
-    gain, harm = marginals(problem, middle)
-    fullest = jnp.argmax(matvec(problem.budgets, box.high))
-    spend = problem.budgets[fullest] * (box.high - box.low)
-    price = total(spend * (gain - harm) * (box.high - box.low)) / total(spend**2)
-    return jnp.where((jnp.arange(len(problem.budgets)) == fullest) & (price > 0), price, 0)
+    gain, harm = jax.vmap(marginals, (None, 1), 1)(problem, middle)
+    fullest, width = jnp.argmax(problem.budgets @ box.high, axis=0), box.high - box.low
+    spend = problem.budgets.T[:, fullest] * width
+    price = (spend * (gain - harm) * width).sum(axis=0) / (spend**2).sum(axis=0)
+    is_fullest = jnp.arange(len(problem.budgets))[:, None] == fullest[None]
+    return jnp.where(is_fullest & (price > 0)[None], price[None], 0)
 
 
 def _tighter(one: Relaxation, other: Relaxation) -> Relaxation:
-    return jax.tree.map(lambda a, b: jnp.where(one.bound <= other.bound, a, b), one, other)
+    first = one.bound <= other.bound
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(first, a.shape), a, b), one, other)

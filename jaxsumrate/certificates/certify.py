@@ -26,6 +26,8 @@ from jaxsumrate.solvers.solution import Solution, within_limits
 SECONDS_PER_CALL = 0.05
 # After this many calls, every fifth goes to a looser search, which lowers the gap meanwhile.
 PATIENCE = 20
+# A search of this many boxes is worth compiling again, for a larger stack and batch.
+LONG = 1_000_000
 
 
 class Certificate(NamedTuple):
@@ -98,9 +100,9 @@ def narrow(
     if best.certified:
         return
 
-    # Rounding in the incumbent's value must not push the final gap over the tolerance.
-    margin = boxes.rounding(problem) * best.upper_bound
-    main, scout = _Search(problem, max(tolerance - margin, tolerance / 2)), None
+    # The search may hold powers that beat the solution by rounding alone; leave room for that.
+    slack = min(tolerance / 2, 1e-10 * best.upper_bound)
+    main, scout = _Search(problem, tolerance - slack), None
     with tqdm(unit=" boxes", unit_scale=True, disable=None, delay=1, leave=False) as bar:
         for call in itertools.count():
             current = main
@@ -109,8 +111,8 @@ def narrow(
                     scout if scout and not scout.over else _Search(problem, 0.7 * best.gap)
                 )
             incumbent, progress = current.advance(incumbent)
-            if progress.value > float(best.solution.sum_rate) + margin:
-                solution, incumbent = _polish(problem, incumbent)
+            if progress.value > float(best.solution.sum_rate) + slack / 2:
+                solution, incumbent = _polish(problem, incumbent, slack / 4)
             best = best._replace(solution=solution, boxes=best.boxes + int(progress.examined))
             yield (best := tighten(best, float(progress.upper_bound), "branch-and-bound"))
             bar.set_postfix_str(f"gap {best.gap:.3g} nats", refresh=False)
@@ -128,11 +130,12 @@ class _Search:
 
     problem: Problem
     tolerance: float
+    examined: int = 0
     over: bool = False
 
     def __post_init__(self) -> None:
         users = len(self.problem.p_max)
-        self.stack = search.init(self.problem, search.capacity(users))
+        self.stack = search.init(self.problem)
         self.rounds = max(1, 10_000 // users**2)
 
     def advance(self, incumbent: Incumbent) -> tuple[Incumbent, search.Progress]:
@@ -143,7 +146,10 @@ class _Search:
         progress = jax.device_get(progress)
         if time.monotonic() - began < SECONDS_PER_CALL / 2:
             self.rounds *= 2
-        self.over = bool(progress.finished or progress.full)
+        self.examined += int(progress.examined)
+        larger = search.enlarged(self.stack) if progress.full or self.examined > LONG else None
+        self.stack = larger or self.stack
+        self.over = bool(progress.finished or (progress.full and not larger))
         return incumbent, progress
 
 
@@ -170,11 +176,11 @@ def _begin(problem: Problem, start: Array | None) -> tuple[Solution, Incumbent, 
 
 
 @jax.jit
-def _polish(problem: Problem, incumbent: Incumbent) -> tuple[Solution, Incumbent]:
+def _polish(problem: Problem, incumbent: Incumbent, slack: float) -> tuple[Solution, Incumbent]:
     """Climbs from a point that the search has found to the KKT point above it."""
     powers, prices = polish(problem, incumbent.powers[None])
     climbed = kkt_solution(problem, powers, prices)
     as_found = kkt_solution(problem, incumbent.powers, prices)
-    gains = climbed.sum_rate >= as_found.sum_rate * (1 - boxes.rounding(problem) / 4)
+    gains = climbed.sum_rate >= as_found.sum_rate - slack
     solution = jax.tree.map(lambda a, b: jnp.where(gains, a, b), climbed, as_found)
     return solution, Incumbent(solution.powers, solution.sum_rate, prices)

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxsumrate.certificates import boxes
 from jaxsumrate.certificates.boxes import Box
-from jaxsumrate.problem import Problem, sum_rate
+from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.solution import within_limits
 
-STACK_BYTES = 128 << 20
+STACK_BYTES = 64 << 20
+BATCHES_PER_STACK = 64
 
 
 class Incumbent(NamedTuple):
@@ -49,23 +50,29 @@ class Progress(NamedTuple):
     full: Array
 
 
-def batch_size(users: int) -> int:
-    """Small searches seldom fill a large batch, and for many users a box is work enough."""
-    return 64 if users <= 12 else 256 if users <= 64 else 16
+def batch_size(stack: Stack) -> int:
+    """How many boxes are examined at once. For many users, a few boxes are work enough."""
+    room, users = stack.boxes.low.shape
+    return min(room // BATCHES_PER_STACK, 256 if users <= 64 else 16)
 
 
-def capacity(users: int) -> int:
-    """The stack grows by at most a batch for each level of the tree."""
-    batch = batch_size(users)
-    return max(4 * batch, min(batch * (256 + 16 * users), STACK_BYTES // (16 * users + 8)))
-
-
-@functools.partial(jax.jit, static_argnames="room")
-def init(problem: Problem, room: int) -> Stack:
-    """A stack that holds the whole range of powers."""
-    low = jnp.zeros((room, len(problem.p_max)))
-    whole = Box(low, low.at[0].set(problem.p_max))
+@jax.jit
+def init(problem: Problem) -> Stack:
+    """A small stack, which most searches never outgrow, holding the whole range of powers."""
+    room = BATCHES_PER_STACK * (256 if 12 < len(problem.p_max) <= 64 else 32)
+    high = jnp.tile(problem.p_max, (room, 1))
+    whole = Box(jnp.zeros_like(high), high)
     return Stack(whole, jnp.full(room, jnp.inf, float), jnp.array(1, int), jnp.zeros(()))
+
+
+def enlarged(stack: Stack) -> Stack | None:
+    """The stack with all the room that `STACK_BYTES` allows, or None if it has that already."""
+    room, users = stack.boxes.low.shape
+    extra = STACK_BYTES // (16 * users + 8) - room
+    if extra <= 0:
+        return None
+    box = Box(*(jnp.pad(corner, ((0, extra), (0, 0))) for corner in stack.boxes))
+    return stack._replace(boxes=box, bounds=jnp.pad(stack.bounds, (0, extra)))
 
 
 @functools.partial(jax.jit, donate_argnames="stack")
@@ -73,7 +80,7 @@ def advance(
     problem: Problem, stack: Stack, incumbent: Incumbent, tolerance: float, rounds: int
 ) -> tuple[Stack, Incumbent, Progress]:
     """Works off up to `rounds` batches. Boxes within `tolerance` of the incumbent are closed."""
-    batch = batch_size(len(problem.p_max))
+    batch = batch_size(stack)
 
     def is_full(stack: Stack) -> Array:
         return stack.size + 2 * batch > len(stack.bounds)
@@ -98,39 +105,36 @@ def step(
     problem: Problem, stack: Stack, incumbent: Incumbent, tolerance: float
 ) -> tuple[Stack, Incumbent]:
     """Pops a batch, bounds it, and pushes the two halves of each box that stays open."""
-    batch = batch_size(len(problem.p_max))
+    batch = batch_size(stack)
     bottom = jnp.maximum(stack.size - batch, 0)
     popped, inherited = jax.tree.map(
         lambda field: lax.dynamic_slice_in_dim(field, bottom, batch), (stack.boxes, stack.bounds)
     )
-    popped, possible = jax.vmap(boxes.fit_to_limits, (None, 0))(problem, popped)
+    popped = boxes.follow_slopes(problem, Box(popped.low.T, popped.high.T))
+    popped, possible = boxes.fit_to_limits(problem, popped)
     live = possible & (bottom + jnp.arange(batch) < stack.size)
 
-    relaxed = jax.vmap(boxes.best_relaxation, (None, 0, None))(problem, popped, incumbent.prices)
-    incumbent = _improve(problem, incumbent, jax.vmap(boxes.best_reply)(relaxed))
+    relaxed = boxes.best_relaxation(problem, popped, incumbent.prices)
+    incumbent = _improve(problem, incumbent, *boxes.best_replies(problem, relaxed))
     threshold = incumbent.value + tolerance
     bounds = jnp.minimum(relaxed.bound, inherited)
     stays_open = live & (bounds > threshold)
 
-    shrunk = jax.vmap(boxes.shrink, (None, 0, 0, None))(problem, popped, relaxed, threshold)
-    halves = jax.vmap(boxes.split, (None, 0, 0))(problem, shrunk, relaxed)
+    halves = boxes.split(problem, boxes.shrink(problem, popped, relaxed, threshold), relaxed)
     order = jnp.flatnonzero(stays_open, size=batch)
 
     def push(field: Array, lower: Array, upper: Array) -> Array:
-        children = lax.collapse(jnp.stack([lower[order], upper[order]], axis=1), 0, 2)
+        children = lax.collapse(jnp.stack([lower.T[order], upper.T[order]], axis=1), 0, 2)
         return lax.dynamic_update_slice_in_dim(field, children, bottom, axis=0)
 
     pushed = jax.tree.map(push, stack.boxes, *halves), push(stack.bounds, bounds, bounds)
-    return Stack(*pushed, bottom + 2 * stays_open.sum(), threshold), incumbent
+    closed = jnp.maximum(stack.closed, threshold)
+    return Stack(*pushed, bottom + 2 * stays_open.sum(), closed), incumbent
 
 
-def _improve(problem: Problem, incumbent: Incumbent, candidates: Array) -> Incumbent:
-    def scaled_to_limits(powers: Array) -> Array:
-        return within_limits(problem, powers / jnp.maximum(problem.norm(powers), 1e-300))
-
-    candidates = jax.vmap(scaled_to_limits)(candidates)
-    values = jax.vmap(sum_rate, (None, 0))(problem, candidates)
-    best = jnp.nanargmax(values)
-    better = values[best] > incumbent.value
-    powers = jnp.where(better, candidates[best], incumbent.powers)
-    return Incumbent(powers, jnp.where(better, values[best], incumbent.value), incumbent.prices)
+def _improve(problem: Problem, incumbent: Incumbent, powers: Array, values: Array) -> Incumbent:
+    best = jnp.argmax(jnp.where(values > incumbent.value, values, 0))
+    found = Incumbent(within_limits(problem, powers[:, best]), values[best], incumbent.prices)
+    return jax.tree.map(
+        functools.partial(jnp.where, found.value > incumbent.value), found, incumbent
+    )

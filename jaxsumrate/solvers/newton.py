@@ -25,7 +25,7 @@ class State(NamedTuple):
         penalty: the weight of a budget's squared excess.
         damping: the Levenberg-Marquardt parameter.
         residual: the KKT residual.
-        count: steps taken.
+        steps: how many were tried.
     """
 
     powers: Array
@@ -34,7 +34,7 @@ class State(NamedTuple):
     penalty: Array
     damping: Array
     residual: Array
-    count: Array
+    steps: Array
 
 
 def tolerance(dtype: jnp.dtype) -> float:
@@ -59,7 +59,7 @@ def climb(problem: Problem, start: Array) -> tuple[Array, Array]:
     limit = 200 + len(start) // 2 + (800 if len(problem.budgets) else 0)
 
     def unfinished(state: State) -> Array:
-        return (state.residual > tolerance(start.dtype) / 8) & (state.count < limit)
+        return (state.residual > tolerance(start.dtype) / 8) & (state.steps < limit)
 
     state = lax.while_loop(unfinished, lambda state: step(problem, state), init(problem, start))
     prices = _prices(problem, state, state.powers)
@@ -98,7 +98,7 @@ def step(problem: Problem, state: State) -> State:
         jnp.where(reprice, stiffer, state.penalty),
     )
     residual = jnp.maximum(user_error, budget_error)
-    return State(powers, gradient, anchors, penalty, damping, residual, state.count + 1)
+    return State(powers, gradient, anchors, penalty, damping, residual, state.steps + 1)
 
 
 def _direction(problem: Problem, state: State) -> Array:

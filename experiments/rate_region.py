@@ -1,0 +1,75 @@
+"""The rate region of two users, convex and not, with the path of Algorithm 1 and the optimum."""
+
+from typing import Any
+
+import common
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import jaxsumrate as jsr
+
+# Made-up links that differ in their cross gains alone. Nothing here is random.
+NETWORKS = {
+    "(a) weak interference: convex": [[1.0, 0.04], [0.06, 0.7]],
+    "(b) strong interference: not convex": [[1.0, 0.4], [0.6, 0.7]],
+}
+NOISE, WEIGHTS = 0.15, [1.0, 1.1]
+
+
+def frontier(problem: jsr.Problem, points: int) -> np.ndarray:
+    """The rates with one user at full power and the other anywhere below."""
+    ramp, full = np.linspace(0, 1, points), np.ones(points)
+    powers = np.vstack([np.column_stack([full, ramp]), np.column_stack([ramp[::-1], full])])
+    return np.log1p(jax.vmap(jsr.sinr, (None, 0))(problem, powers))
+
+
+def draw(axes: Axes, curves: dict[str, np.ndarray]) -> None:
+    edge, path, optimum = curves["frontier"], curves["path"], curves["optimum"][0]
+    axes.fill(*np.vstack([[0, 0], edge]).T, facecolor="0.9", edgecolor="0.3", label="rate region")
+    axes.axline(
+        optimum,
+        slope=-WEIGHTS[0] / WEIGHTS[1],
+        color="black",
+        linestyle=":",
+        label="best weighted sum",
+    )
+    axes.plot(
+        *path.T,
+        label="Algorithm 1",
+        markevery=[0, 1, 2, 3, 9, 29, -1],
+        **common.STYLES["Algorithm 1 (rates)"],
+    )
+    star: dict[str, Any] = {
+        "markersize": 10,
+        "markerfacecolor": "#d55e00",
+        "clip_on": False,
+        "zorder": 5,
+    }
+    axes.plot(*optimum, "*", color="black", label="certified optimum", **star)
+    axes.set(xlabel="Rate of user 1 (nats per symbol)", xlim=(0, 2.2), ylim=(0, 2.2), aspect=1)
+    axes.set_ylabel("Rate of user 2 (nats per symbol)")
+
+
+def main() -> None:
+    options = common.start(common.parser(__doc__))
+    figure, rows = Figure(figsize=(common.PAGE_WIDTH, 3.0)), []
+    for axes, (title, gains) in zip(figure.subplots(1, 2), NETWORKS.items(), strict=True):
+        problem = jsr.from_gains(gains, NOISE, p_max=1, weights=WEIGHTS)
+        certificate = jsr.certify(problem, tolerance=common.CERTIFIED_TO)
+        curves = {
+            "frontier": frontier(problem, 10 if options.quick else 200),
+            "path": np.asarray(jsr.hsd_rate(problem).iterates),
+            "optimum": np.asarray(certificate.solution.rates)[None],
+        }
+        print(f"{title}: gap {certificate.gap:.0e} nats by {certificate.proof}")
+        draw(axes, curves)
+        axes.set_title(title)
+        rows += [(title, name, *point) for name, curve in curves.items() for point in curve]
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    common.save(figure, options.out / "rate_region", ["panel", "curve", "rate 1", "rate 2"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import (
+    CASES,
+    LITERATURE,
+    assert_feasible,
+    brute_force,
+    case_problem,
+    paper_drops,
+    pick,
+    published,
+    random_problem,
+)
+
+import jaxsumrate as jsr
+from jaxsumrate.certificates import search
+from jaxsumrate.certificates.certify import narrow
+from jaxsumrate.certificates.half_spaces import half_space
+
+
+def hard_problem(users=70):
+    return jsr.from_gains(np.random.default_rng(0).exponential(size=(users, users)), 0.01, p_max=1)
+
+
+@pytest.mark.parametrize(("users", "budgets"), [(2, 0), (3, 0), (3, 1), (3, 3)])
+def test_brute_force_never_beats_a_certificate(users, budgets):
+    rng, proofs = np.random.default_rng(10 * users + budgets), set()
+    for _ in range(40):
+        problem = random_problem(rng, users, budgets, decades=rng.choice([2, 12]))
+        certificate, best = jsr.certify(problem, tolerance=1e-5), brute_force(problem, 21)
+        assert certificate.certified and 0 <= certificate.gap <= 1e-5
+        assert best <= certificate.upper_bound
+        assert_feasible(problem, certificate.solution.powers)
+        proofs.add(certificate.proof)
+    assert "branch-and-bound" in proofs and ("convexity" in proofs or users > 2)
+
+
+@pytest.mark.parametrize("budgets", [0, 1])
+def test_the_search_alone_finds_the_optimum_from_a_poor_incumbent(budgets):
+    rng = np.random.default_rng(budgets)
+    for _ in range(40):
+        problem = random_problem(rng, 3, budgets, decades=rng.choice([2, 12]))
+        best = max(brute_force(problem, 21), jsr.solve(problem).sum_rate)
+        nothing = search.Incumbent(jnp.zeros(3), jnp.zeros(()), jnp.zeros(budgets))
+        _, found, progress = search.advance(problem, search.init(problem), nothing, 1e-4, 10_000)
+        assert progress.finished
+        assert best <= progress.upper_bound <= found.value + 1e-4
+        assert_allclose(found.value, jsr.sum_rate(problem, found.powers), rtol=1e-12)
+
+
+def test_a_poor_start_is_improved_to_the_published_optimum():
+    certificate = jsr.certify(jsr.from_gains(**published("four_links")), 1e-7, start=[0.7, 0, 0, 0])
+    assert certificate.certified and certificate.solution.status == jsr.Status.CONVERGED
+    bits = certificate.solution.sum_rate / np.log(2)
+    assert_allclose(bits, LITERATURE["four_links"]["sum_rate_bits"], rtol=1e-10)
+
+
+def test_convex_regions_need_no_search_and_their_half_spaces_hold():
+    drops, rng = jax.device_get(paper_drops(100)), np.random.default_rng(0)
+    for index in np.flatnonzero(jax.vmap(jsr.convexity.is_region_convex)(drops))[:20]:
+        problem = pick(drops, index)
+        certificate = jsr.certify(problem, tolerance=1e-8)
+        assert certificate.certified and certificate.proof == "convexity"
+        valid, normal, offset = half_space(problem, rng.uniform(0, 2, 3), np.int64(index % 3))
+        powers = problem.p_max * rng.random((2000, 3)) ** 5
+        rates = np.log1p(powers / (powers @ problem.coupling.T + problem.noise))
+        assert valid and np.all(rates @ normal <= offset)
+
+
+def test_the_bound_is_valid_at_every_moment():
+    optimum = CASES["six_users"]["best_sum_rate"]
+    stages = list(narrow(case_problem("six_users"), 1e-7, 60, start=np.ones(6)))
+    assert len(stages) >= 3 and stages[-1].certified and not stages[0].certified
+    for stage, following in itertools.pairwise(stages):
+        assert stage.upper_bound >= following.upper_bound >= optimum
+        assert stage.solution.sum_rate <= following.solution.sum_rate <= optimum + 1e-7
+
+
+def test_a_time_limit_gives_the_gap_so_far():
+    certificate = jsr.certify(hard_problem(), max_seconds=0)
+    assert not certificate.certified and certificate.stopped_by == "time limit"
+    assert 1e-4 < certificate.gap < np.inf
+
+
+def test_a_full_stack_gives_the_gap_so_far(monkeypatch):
+    monkeypatch.setattr(search, "STACK_BYTES", 0)
+    monkeypatch.setattr(search, "BATCHES_PER_STACK", 2)
+    certificate = jsr.certify(hard_problem(71))  # a size of its own, so that it compiles afresh
+    assert not certificate.certified and certificate.stopped_by == "memory limit"
+    assert 0 < certificate.gap < np.inf
+
+
+def test_an_enlarged_stack_keeps_its_boxes():
+    problem = case_problem("six_users")
+    nothing = search.Incumbent(jnp.zeros(6), jnp.zeros(()), jnp.zeros(0))
+    stack, found, _ = search.advance(problem, search.init(problem), nothing, 1e-4, 12)
+    stack, _, progress = search.advance(problem, search.enlarged(stack), found, 1e-4, 100_000)
+    assert progress.finished and search.enlarged(stack) is None
+    assert 0 <= progress.upper_bound - CASES["six_users"]["best_sum_rate"] <= 1e-4 + 1e-7
+
+
+def test_bad_arguments():
+    problem = case_problem("three_users_0")
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jsr.certify(jax.tree.map(jnp.float32, problem))
+    with pytest.raises(ValueError, match="tolerance is 0"):
+        jsr.certify(problem, tolerance=0)
+    with pytest.raises(ValueError, match="max_seconds is nan"):
+        jsr.certify(problem, max_seconds=float("nan"))
+    with pytest.raises(ValueError, match="outside jit"):
+        jax.jit(jsr.certify)(problem)
