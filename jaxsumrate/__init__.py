@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from jaxsumrate import convexity, networks, schedules
     from jaxsumrate.certificates.certify import Certificate, certify
     from jaxsumrate.eigenpair import perron
+    from jaxsumrate.files.loading import load_problem
     from jaxsumrate.problem import Problem, from_gains, make_problem, sinr, sum_rate
     from jaxsumrate.projection import hsd_step, subgradient_projection
     from jaxsumrate.region import powers_for_rates, spectral_radius
@@ -29,6 +30,7 @@ __all__ = [
     "hsd_rate",
     "hsd_sinr",
     "hsd_step",
+    "load_problem",
     "make_problem",
     "max_min",
     "networks",
@@ -47,6 +49,7 @@ __all__ = [
 _HOMES = {
     "certificates.certify": ("Certificate", "certify"),
     "eigenpair": ("perron",),
+    "files.loading": ("load_problem",),
     "problem": ("Problem", "from_gains", "make_problem", "sinr", "sum_rate"),
     "projection": ("hsd_step", "subgradient_projection"),
     "region": ("powers_for_rates", "spectral_radius"),

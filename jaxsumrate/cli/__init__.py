@@ -1,32 +1,35 @@
-"""The `jaxsumrate` command."""
+"""The `jaxsumrate` command. Nothing imports JAX until the arguments have been parsed."""
 
-import argparse
-import json
+import importlib
+import io
+import os
 import sys
 from collections.abc import Sequence
+
+from jaxsumrate.cli import arguments, environment
+
+BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command and returns its exit code."""
-    parser = argparse.ArgumentParser(prog="jaxsumrate")
-    solve = parser.add_subparsers(required=True).add_parser("solve", help="choose the powers")
-    solve.add_argument("file", help="a .json or .npz problem")
-    solve.add_argument("--json", action="store_true", help="print JSON")
-    options = parser.parse_args(argv)
-
-    import jax
-
-    import jaxsumrate as jsr
-    from jaxsumrate.files import load_problem
-
-    jax.config.update("jax_enable_x64", True)
+    options = arguments.parse(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # labels may be in any script
     try:
-        solution = jsr.solve(load_problem(options.file))
-    except (OSError, ValueError) as error:
-        print(f"jaxsumrate: {error}", file=sys.stderr)
-        return 2
-    names = ("powers", "sinr", "rates", "sum_rate")
-    report = {name: getattr(solution, name).tolist() for name in names}
-    report |= {"unit": "nats", "status": jsr.Status(int(solution.status)).name.lower()}
-    print(json.dumps(report) if options.json else "\n".join(f"{k}: {v}" for k, v in report.items()))
-    return 0
+        environment.check_outputs(options)
+        environment.set_up_jax()
+        code: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (OSError, ValueError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
+        environment.warn(cause or "out of memory")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        environment.warn("interrupted")
+        return INTERRUPTED
+    return code

@@ -1,0 +1,5 @@
+"""`python -m jaxsumrate` is the `jaxsumrate` command."""
+
+from jaxsumrate.cli import main
+
+raise SystemExit(main())

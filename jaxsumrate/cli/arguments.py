@@ -1,0 +1,129 @@
+"""The command's flags and help."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxsumrate import __version__
+
+EXAMPLES = {
+    "solve": """\
+  jaxsumrate solve gains.csv --noise 1e-4 --p-max 1 --certify
+  jaxsumrate solve gains_db.xlsx --db --noise -94dBm --p-max 100mW --bits
+  jaxsumrate solve workspace.mat --var gains=H --amplitude --noise 0.1 --total-power 4
+  jaxsumrate solve drops.npz --out powers.csv --plot powers.png
+""",
+    "simulate": "  jaxsumrate simulate --drops 100 --users 5 --out drops.npz --plot layout.png\n",
+    "convexity": "  jaxsumrate convexity gains.csv --noise 1e-4 --p-max 1\n",
+}
+BATCH_AXES = {"first": 0, "0": 0, "last": -1, "-1": -1, "2": -1}
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parses the arguments, or exits with help or a usage error."""
+    parser = argparse.ArgumentParser(
+        "jaxsumrate",
+        description="Chooses transmit powers that maximise a network's weighted sum rate.",
+        epilog="examples:\n" + "".join(EXAMPLES.values()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        examples, formatter = "examples:\n" + EXAMPLES[name], parser.formatter_class
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=examples, formatter_class=formatter
+        )
+
+    _add_solve(command("solve", "choose the powers for a network or a stack of drops"))
+    _add_simulate(command("simulate", "write drops of the cell-less uplink to a file"))
+    _add_convexity(command("convexity", "say which convexity conditions hold, and what follows"))
+    return parser.parse_args(_attach_negative_values(argv))
+
+
+def reading_options(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_network`."""
+    names = ("noise", "p_max", "total_power", "weights", "self_interference")
+    keywords = {name: getattr(options, name) for name in (*names, "db", "amplitude", "transpose")}
+    return keywords | {
+        "variables": dict(options.var),
+        "batch_axis": BATCH_AXES.get(options.batch_axis),
+    }
+
+
+def _attach_negative_values(argv: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--noise -94dBm` for a flag."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _mapping(text: str) -> tuple[str, str]:
+    key, equals, name = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=NAME, such as gains=G, not {text!r}")
+    return key, name
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help=".json .npz .npy .mat .csv .tsv .txt .xlsx, or - for stdin")
+    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
+    add = parser.add_argument_group(
+        "the network",
+        "Entry [i, j] of a matrix is the linear power gain from transmitter j to receiver i.\n"
+        "Values are one number or a list (0.7,0.8), and override the file.",
+    ).add_argument
+    add("--noise", metavar="POWER", help="bare, or with a unit: 1e-4, -94dBm")
+    add("--p-max", metavar="POWER", help="each user's limit: 1, 100mW, 20dBm")
+    add("--total-power", metavar="POWER", help="a limit on the sum of the powers")
+    add("--weights", metavar="LIST", help="of the users' rates (default: 1)")
+    add("--self-interference", metavar="LIST", help="as a share of a user's own received power")
+    add("--db", action="store_true", help="the gains are in dB")
+    add("--amplitude", action="store_true", help="the matrix holds real or complex amplitudes")
+    add("--transpose", action="store_true", help="the matrix has a row for each transmitter")
+    add("--var", metavar="KEY=NAME", type=_mapping, action="append", default=[], help="gains=G")
+    add("--batch-axis", choices=BATCH_AXES, metavar="first|last", help="where a stack's drops lie")
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    _add_reading(parser)
+    add = parser.add_argument
+    add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse"], default="auto")
+    add("--certify", action="store_true", help="prove how close to the global optimum it is")
+    add("--tolerance", type=float, default=1e-4, help="the gap to prove (default: 1e-4)")
+    add("--max-seconds", type=float, default=60, help="for each drop's proof (default: 60)")
+    add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")
+    add("--out", type=Path, help="save the result as .json, .csv, .npz or .mat")
+    add("--plot", type=Path, help="draw it as .png, .pdf or .svg")
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, required=True, help=".json, .npz or .mat")
+    add("--plot", type=Path, help="draw the first drop's layout as .png, .pdf or .svg")
+    add("--drops", type=int, help="write a stack of this many (default: a single network)")
+    add("--seed", type=int, default=0)
+    add = parser.add_argument_group("the network", "The defaults are the paper's.").add_argument
+    add("--users", type=int, help="3")
+    add("--access-points", type=int, help="4")
+    add("--antennas", type=int, help="2 at each access point")
+    add("--cluster-size", type=int, help="2 access points serve each user")
+    add("--side-m", type=float, help="100, the side of the square")
+    add("--p-max-mw", type=float, help="100")
+    add("--placement", choices=["random", "grid"], help="of the access points")
+    add("--lsfd", action="store_true", help="use large-scale fading decoding")
+    add("--samples", type=int, help="100 channel samples; 0 for the exact moments")
+
+
+def _add_convexity(parser: argparse.ArgumentParser) -> None:
+    _add_reading(parser)
+    add = parser.add_argument
+    add("--pairs", type=int, help="chords to sample (default: 10000, fewer for many users)")
+    add("--seed", type=int, default=0)

@@ -1,0 +1,73 @@
+"""What surrounds a command: its diagnostics, its output paths and JAX's configuration."""
+
+import argparse
+import gc
+import os
+import sys
+import warnings
+from pathlib import Path
+
+PLOTS = (".png", ".pdf", ".svg")
+SAVES = {"solve": (".json", ".csv", ".npz", ".mat"), "simulate": (".json", ".npz", ".mat")}
+
+
+def warn(message: str) -> None:
+    """One line on standard error."""
+    print("jaxsumrate:", printable(message), file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """Text from a file, without the line breaks and control codes that would upset a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def check_outputs(options: argparse.Namespace) -> None:
+    """Refuses an output path before any work is done that would then be lost."""
+    for flag, suffixes in (("out", SAVES.get(options.command, ())), ("plot", PLOTS)):
+        path = getattr(options, flag, None)
+        if path is None:
+            continue
+        if path.exists() and _is_input(path, getattr(options, "file", None)):
+            raise ValueError(f"--{flag} {path} is the input file, which is never overwritten")
+        if path.suffix.lower() not in suffixes:
+            raise ValueError(f"--{flag} must end in one of {' '.join(suffixes)}, not {path.name!r}")
+        folder = path.resolve().parent
+        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"--{flag} {path} is not a file in a folder that can be written to")
+
+
+def set_up_jax() -> None:
+    """Turns on float64 and, where the user has a private folder for it, the compilation cache."""
+    # Importing JAX makes a million objects and no garbage, so collecting would only slow it.
+    gc.disable()
+    import jax
+
+    gc.freeze()
+    gc.enable()
+    jax.config.update("jax_enable_x64", True)
+    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
+    if folder:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+
+
+def cache_folder() -> Path | None:
+    """The cache holds machine code, so it is used only if nobody else can write to it."""
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(base or Path.home() / ".cache") / "jaxsumrate"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if shared or not os.access(folder, os.W_OK) else folder
+
+
+def _is_input(path: Path, source: str | None) -> bool:
+    try:
+        status = os.fstat(0) if source == "-" else os.stat(source or "")
+    except OSError:
+        return False
+    return os.path.samestat(path.stat(), status)

@@ -1,0 +1,26 @@
+"""The network that a command was given."""
+
+import argparse
+from collections.abc import Iterator
+
+from jaxsumrate.cli.arguments import reading_options
+from jaxsumrate.cli.environment import warn
+from jaxsumrate.files.loading import Network, read_network
+from jaxsumrate.problem import Problem
+
+
+def read(options: argparse.Namespace) -> tuple[Network, Problem]:
+    """Reads the file and reports its bad drops. Returns it, and the batch of the others."""
+    network = read_network(options.file, **reading_options(options))
+    if network.problem is None:
+        raise ValueError(f"{options.file}: every drop is bad; drop 0: {network.faults[0]}")
+    for caution in network.cautions:
+        warn(f"caution: {caution}")
+    for index, fault in network.faults.items():
+        warn(f"drop {index} is left out: {fault}")
+    return network, network.problem
+
+
+def each(problems: Problem) -> Iterator[Problem]:
+    """The drops of a batch, one by one."""
+    return (Problem(*fields) for fields in zip(*problems, strict=True))

@@ -1,0 +1,46 @@
+"""`jaxsumrate simulate`."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsumrate import __version__, checks
+from jaxsumrate.files import limits, saving
+from jaxsumrate.networks import CelllessConfig, cellless, cellless_layout
+
+
+def run(options: argparse.Namespace) -> int:
+    """Writes the drops, and plots the first."""
+    names = (field.name for field in dataclasses.fields(CelllessConfig))
+    chosen: dict[str, Any] = {
+        name: value for name in names if (value := vars(options).get(name)) is not None
+    }
+    config = CelllessConfig(**chosen | ({"samples": None} if options.samples == 0 else {}))
+    count = 1 if options.drops is None else options.drops
+    checks.require_count("--drops", count)
+    limits.require_few_users(config.users)
+    limits.require_fits("the coupling", (count, config.users, config.users))
+    samples = (config.samples or 1, config.users, config.access_points, config.antennas)
+    limits.require_fits("a drop's channel samples (--samples 0 needs none)", samples)
+
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(options.seed), jnp.arange(count))
+    problems = jax.device_get(jax.lax.map(lambda key: cellless(key, config), keys))
+    fields = {
+        name: field if options.drops else field[0]
+        for name, field in problems._asdict().items()
+        if name != "budgets"
+    }
+    settings = {"jaxsumrate": __version__, "command": "simulate", "seed": options.seed}
+    settings |= {"drops": options.drops, **dataclasses.asdict(config)}
+    saving.save_fields(options.out, saving.stamped(fields | {"power_unit": "mW"}, settings))
+    print(f"wrote {count} drop{'s' * (count > 1)} of {config.users} users to {options.out}")
+
+    if options.plot:
+        from jaxsumrate.cli import plots
+
+        users, points, _, clusters = jax.device_get(cellless_layout(keys[0], config))
+        plots.save(plots.layout(users, points, clusters, config.side_m), options.plot)
+    return 0

@@ -1,0 +1,136 @@
+"""`jaxsumrate solve`."""
+
+import argparse
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsumrate import __version__
+from jaxsumrate.cli import INTERRUPTED, networks, report
+from jaxsumrate.cli.arguments import reading_options
+from jaxsumrate.cli.environment import warn
+from jaxsumrate.files import saving
+from jaxsumrate.files.loading import Network
+from jaxsumrate.problem import Problem
+from jaxsumrate.solvers import methods
+from jaxsumrate.solvers.solution import Solution, Status
+
+Fields = dict[str, Any]
+RATE_FIELDS = ("rates", "sum_rate", "upper_bound", "gap")
+MISSING = {"f": np.nan, "U": "invalid"}
+
+
+def run(options: argparse.Namespace) -> int:
+    """Solves, prints, saves and plots. Returns 1 if some drop has no answer."""
+    if options.certify and options.method != "auto":
+        raise ValueError("--certify finds its own solution: leave out --method")
+    network, problems = networks.read(options)
+    nats_per_unit = math.log(2) if options.bits else 1.0
+    if options.certify:
+        fields = _certify(problems, options.tolerance * nats_per_unit, options.max_seconds)
+    else:
+        fields = _solution_fields(_solve(problems, options.method))
+    fields |= {key: fields[key] / nats_per_unit for key in RATE_FIELDS if key in fields}
+    statuses, stops = fields["status"], fields.get("stopped_by", ())
+    _warn_of_shortfalls(fields)
+
+    result = _for_every_drop(fields, network) | {
+        "unit": "bits" if options.bits else "nats",
+        "power_unit": network.power_unit,
+        "labels": network.labels,
+        "convention": network.convention,
+        "errors": {str(index): fault for index, fault in network.faults.items()},
+    }
+    settings = _settings(options)
+    print(saving.to_json(saving.stamped(result, settings)) if options.json else report.text(result))
+    if options.out and options.out.suffix.lower() == ".csv":
+        saving.save_rows(options.out, *report.rows(result), settings)
+    elif options.out:
+        saving.save_fields(options.out, saving.stamped(result, settings))
+    if options.plot:
+        _plot(options, result, next(networks.each(problems)), nats_per_unit)
+    if "interrupt" in stops:
+        return INTERRUPTED
+    return int(bool(network.faults) or "numerical_failure" in statuses)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _solve(problems: Problem, method: str) -> Solution:
+    return jax.lax.map(functools.partial(methods.solve, method=method), problems)
+
+
+def _solution_fields(solutions: Solution) -> Fields:
+    names = np.array([status.name.lower() for status in Status])
+    solutions = jax.device_get(solutions)
+    return solutions._asdict() | {"status": names[solutions.status]}
+
+
+def _certify(problems: Problem, tolerance: float, max_seconds: float) -> Fields:
+    """After Ctrl-C, the current drop keeps its latest bound, and the rest get their first."""
+    from jaxsumrate.certificates.certify import Certificate, narrow
+
+    found: list[Certificate] = []
+    interrupted = False
+    for problem in networks.each(problems):
+        stages = narrow(problem, tolerance, max_seconds)
+        latest = None
+        while latest is None:
+            try:
+                for stage in stages:
+                    latest = stage
+                    if interrupted:
+                        break
+            except KeyboardInterrupt:
+                if interrupted:
+                    raise
+                interrupted, stages = True, narrow(problem, tolerance, max_seconds)
+        found.append(latest)
+
+    solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *(c.solution for c in found))
+    names = ("upper_bound", "gap", "certified", "proof", "boxes")
+    fields = {name: np.array([getattr(c, name) for c in found]) for name in names}
+    stops = np.array([certificate.stopped_by or "" for certificate in found])
+    return _solution_fields(solutions) | fields | {"stopped_by": stops}
+
+
+def _warn_of_shortfalls(fields: Fields) -> None:
+    count = len(fields["status"])
+    shortfalls = {"did not converge": fields["status"] != "converged"}
+    if "certified" in fields:
+        shortfalls["was not certified to the tolerance"] = ~fields["certified"]
+    for what, affected in shortfalls.items():
+        if affected.any():
+            warn(f"the solution {what}" + (f" in {affected.sum()} of {count} drops" * (count > 1)))
+
+
+def _for_every_drop(fields: Fields, network: Network) -> Fields:
+    """Takes the drop axis off a single network, and puts blanks where a drop was left out."""
+    if network.drops is None:
+        return {key: field[0] for key, field in fields.items()}
+    sound = np.setdiff1d(np.arange(network.drops), list(network.faults))
+
+    def spread(field: np.ndarray) -> np.ndarray:
+        blank = np.full((1, *field.shape[1:]), MISSING.get(field.dtype.kind, field.dtype.type()))
+        source = np.full(network.drops or 0, len(field))
+        source[sound] = np.arange(len(field))
+        return np.concatenate([field, blank])[source]
+
+    return {key: spread(field) for key, field in fields.items()}
+
+
+def _settings(options: argparse.Namespace) -> Fields:
+    names = ("command", "file", "method", "bits", "certify", "tolerance", "max_seconds")
+    chosen = {name: getattr(options, name) for name in names} | reading_options(options)
+    return {"jaxsumrate": __version__, **chosen}
+
+
+def _plot(options: argparse.Namespace, result: Fields, first: Problem, scale: float) -> None:
+    from jaxsumrate.cli import plots
+
+    course = None
+    if options.method != "auto" and np.ndim(result["sum_rate"]) == 0:
+        course = np.asarray(methods.trace(first, options.method).sum_rates) / scale
+    plots.save(plots.solution(result, course), options.plot)

@@ -1,0 +1,76 @@
+"""Bringing a file's arrays, in MATLAB's habits or NumPy's, to drops first and users last."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsumrate.files.limits import require_few_users
+
+
+class Axes(NamedTuple):
+    """The number of users, of drops (None for a single network), and where the drops lie."""
+
+    users: int
+    drops: int | None = None
+    last: bool = False
+
+
+def find_axes(name: str, shape: tuple[int, ...], batch_axis: int | None) -> Axes:
+    """Reads the axes off the matrix's shape."""
+    if batch_axis not in (None, 0, 2, -1):
+        raise ValueError(
+            f"the drops lie along the first axis (0) or the last (-1), not {batch_axis}"
+        )
+    options = []
+    if shape in ((), (1,)) or (len(shape) == 2 and shape[0] == shape[1]):
+        options = [Axes(max(shape, default=1))]
+    elif len(shape) == 3:
+        if shape[1] == shape[2] and not batch_axis:
+            options.append(Axes(shape[1], shape[0]))
+        if shape[0] == shape[1] and batch_axis != 0:
+            options.append(Axes(shape[0], shape[2], last=True))
+    if not options or 0 in shape:
+        along = "" if batch_axis is None else f" along axis {batch_axis}"
+        raise ValueError(
+            f"{name} has shape {shape}: not a square matrix, or a stack of them{along}"
+        )
+    if len(options) > 1 and shape != (1, 1, 1):
+        raise ValueError(
+            f"{name} has shape {shape}, so the drops could lie along either end: "
+            "pass --batch-axis first (as NumPy does) or --batch-axis last (as MATLAB does)"
+        )
+    require_few_users(options[0].users)
+    return options[0]
+
+
+def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
+    """A view `[drops, ...]` of an array whose `rank` is 0, 1 (per user) or 2 (rows over users)."""
+    users, drops = axes.users, axes.drops or 1
+    if rank == 2:
+        stack = _rows(array, axes)
+    elif array.size == 1:
+        stack = array.reshape((1,) * (1 + rank))
+    elif rank == 1 and array.squeeze().shape == (users,):
+        stack = array.reshape(1, users)
+    elif array.squeeze().shape == (drops,):
+        stack = array.reshape(drops, *[1] * rank)
+    else:
+        stack = array.squeeze().T if axes.last else array.squeeze()
+        stack = stack.T if stack.shape == (users, drops) != (drops, users) else stack
+    sizes = [(1, drops), *{0: [], 1: [(1, users)], 2: [stack.shape[1:2], (users,)]}[rank]]
+    if stack.ndim != 1 + rank or any(
+        n not in fits for n, fits in zip(stack.shape, sizes, strict=True)
+    ):
+        of_drops = f" and {drops} drops" if axes.drops else ""
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit {users} users{of_drops}"
+        )
+    return np.broadcast_to(stack, (drops, *stack.shape[1:-1], *[users][:rank]))
+
+
+def _rows(array: np.ndarray, axes: Axes) -> np.ndarray:
+    if array.ndim == 3:
+        return np.moveaxis(array, -1, 0) if axes.last else array
+    if array.size == 0 or (array.size == axes.users and array.squeeze().ndim <= 1 < axes.users):
+        return array.reshape(1, array.size // axes.users, axes.users)
+    return np.atleast_2d(array)[None]

@@ -1,0 +1,25 @@
+"""How large a file may be. Each limit is checked before the memory is taken."""
+
+import math
+
+MAX_USERS = 4096
+MAX_VALUES = 1 << 27  # in one variable: 1 GB of float64
+MAX_BYTES = 1 << 29  # of text, of a workbook's contents, or on standard input
+
+
+def require_fits(name: str, shape: tuple[int, ...]) -> None:
+    """Raises if an array of this shape is too large to read."""
+    if math.prod(shape) > MAX_VALUES:
+        raise ValueError(f"{name} has shape {shape}, above the limit of {MAX_VALUES} values")
+
+
+def require_few_users(users: int) -> None:
+    """Raises if there are too many users."""
+    if users > MAX_USERS:
+        raise ValueError(f"there are {users} users or more, above the limit of {MAX_USERS}")
+
+
+def require_few_bytes(size: int) -> None:
+    """Raises if there is too much to parse."""
+    if size > MAX_BYTES:
+        raise ValueError(f"the contents are above the limit of {MAX_BYTES >> 20} MB")

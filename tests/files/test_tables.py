@@ -1,0 +1,140 @@
+import random
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxsumrate.files import tables, text
+
+MATRIX = [[1.5, 0.002, 3], [0.25, 2, 0.004], [1, 7, 4.5]]
+CLEAN = "1.5,0.002,3\n0.25,2,0.004\n1,7,4.5\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def labelled(header, labels, body=CLEAN):
+    return header + "".join(map(str.__add__, labels, body.splitlines(keepends=True)))
+
+
+def read(data):
+    data = data if isinstance(data, bytes) else data.encode()
+    return tables.read_matrix(*text.split_rows(text.decode(data)))
+
+
+SAME = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 big-endian, unmarked": CLEAN.encode("utf-16-be"),
+    "Windows-1252 title": ("Gewinne für 3 Nutzer\n" + CLEAN).encode("cp1252"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "semicolons and decimal commas": SEMICOLONS,
+    "tabs and decimal commas": SEMICOLONS.replace(";", "\t"),
+    "spaces and decimal commas": SEMICOLONS.replace(";", " "),
+    "quoted decimal commas": '"1,5","0,002",3\n"0,25",2,"0,004"\n1,7,"4,5"',
+    "aligned by spaces": "   " + CLEAN.replace(",", "  \t "),
+    "spaces around cells": CLEAN.replace(",", " , "),
+    "blank lines": "\n" + CLEAN.replace("\n", "\n  \n") + ",,\n",
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "Fortran": CLEAN.replace("0.002", "2.0D-3").replace("0.004", "0.4d-02"),
+    "title and notes": "Gains, measured at 2 GHz\nusers,3\n\n" + CLEAN + "end of table\n",
+    "title with numbers, spaces": "Gains of 3 users at 2 GHz\n" + CLEAN.replace(",", " "),
+    "comments and fence": "```csv\n# 1,2,3\n% 4,5,6\n" + CLEAN + "```\n",
+    "separator line": "sep=;\n" + SEMICOLONS,
+    "header": "a,b,c\n" + CLEAN,
+    "header and units": "a,b,c\nW/W,W/W,W/W\n" + CLEAN,
+    "label column": labelled("", ["a,", "b,", "c,"]),
+    "labels with spaces": labelled(",tx 1,tx 2,tx 3\n", ["rx 1,", "rx 2,", "rx 3,"]),
+    "pandas": labelled(",0,1,2\n", ["0,", "1,", "2,"]),
+    "pandas, named index": labelled("rx,1,2,3\n", ["1,", "2,", "3,"]),
+    "pandas, no index": "0,1,2\n" + CLEAN,
+    "pandas, no header": labelled("", ["0,", "1,", "2,"]),
+    "pandas, text header": labelled(",a,b,c\n", ["10,", "20,", "30,"]),
+    "pandas, text index": labelled(",0,1,2\n", ["a,", "b,", "c,"]),
+    "pandas, printed": labelled("  0 1 2\n", ["0 ", "1 ", "2 "], CLEAN.replace(",", " ")),
+    "R": labelled('"V1" "V2" "V3"\n', ['"1" ', '"2" ', '"3" '], CLEAN.replace(",", " ")),
+    "columns in another order": ",c,a,b\na,3,1.5,0.002\nb,0.004,0.25,2\nc,4.5,1,7",
+    "mirrored": "c,b,a,\n3,0.002,1.5,a\n0.004,2,0.25,b\n4.5,7,1,c",
+    "text column at the right": CLEAN.replace("\n", ",ok\n"),
+    "full-width digits": CLEAN.replace("7", "７"),
+}
+
+
+@pytest.mark.parametrize("kind", SAME)
+def test_reads_like_the_clean_file(kind):
+    assert_array_equal(read(SAME[kind]).values, MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("0.5", [[0.5]]),
+        (",0\n0,0.5", [[0.5]]),
+        ("0,1\n1,0", [[0, 1], [1, 0]]),
+        ("1,2,3\n2,5,6\n3,8,9", [[1, 2, 3], [2, 5, 6], [3, 8, 9]]),
+        (",0,1\n0,5,6\n1,7,8", [[5, 6], [7, 8]]),
+        ("1,250;2,500\n3,125;4,000", [[1.25, 2.5], [3.125, 4]]),
+        ("−3,-inf\n-Inf,+2", [[-3, -np.inf], [-np.inf, 2]]),
+        ("1+2i,(3-4j)\n2j,1e-3-1e-2i", [[1 + 2j, 3 - 4j], [2j, 1e-3 - 1e-2j]]),
+    ],
+)
+def test_values_that_resemble_labels_or_other_values(content, expected):
+    assert_array_equal(read(content).values, expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0.25", "n/a"), "row 2, column 1 holds 'n/a'"),
+        (CLEAN.replace("1.5", "#N/A"), "row 1, column 1 holds '#N/A'"),
+        (CLEAN.replace("1.5", ""), "row 1, column 1 is empty"),
+        (CLEAN.replace("7", "NaN"), "row 3, column 2 holds 'NaN'"),
+        (CLEAN.replace("7", "10²"), "row 3, column 2"),
+        (CLEAN.replace(",4.5", ""), "row 3, column 3 is empty"),
+        (CLEAN.replace("4.5", "4,5"), "row 3, column 4 holds a number outside"),
+        ("x,0.2\n0.1,2", "row 1, column 1 holds 'x'"),
+        ("x,0.2\ny,2", "must be square"),
+        ("0.5,x\ny,2", "row"),
+        ("1.5,0.002,3\n0.25,2,0.004", "must be square.*2 x 3"),
+        (labelled(",a,b\n", ["1,", "2,", "3,"], "5,6\n7,8\n9,9"), "must be square"),
+        ("0,1,2\n1,5,6\n2,7,8", "row 1 and column 1 count upwards"),
+        ("1,250\t2\n3\t4,000", "row 1, column 1.*decimals or thousands"),
+        ("1.250;2\n3;4,5", "row 2, column 2.*one mark"),
+        ("tx3,tx2,tx1\n" + CLEAN, "out of order"),
+        (",a,b,Total\na,1,2,3\nb,4,5,9\nTotal,5,7,12", "row 4 is labelled 'Total'"),
+        ("a,b,c\n", "no numbers"),
+        (CLEAN.encode("utf-16")[:-1], "truncated"),
+        (b"\x80\x04\x95\x01\x00\x00", "neither text"),
+        ("1," * 5000, "limit of 4096"),
+    ],
+)
+def test_refusals_name_the_cause_and_the_place(content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_labels():
+    table = read(SAME["labels with spaces"])
+    assert table.row_labels == ["rx 1", "rx 2", "rx 3"]
+    assert table.column_labels == ["tx 1", "tx 2", "tx 3"]
+
+
+def test_fuzz_ends_in_a_square_matrix_or_a_one_line_error():
+    rng, outcomes = random.Random(0), set()
+    pieces = [*',;\t\n\r "#.-+eDij(0159\0é|', "", "", "", "nan", "inf", "1e999", "\n\n", ",0,1\n"]
+    samples = [data if isinstance(data, bytes) else data.encode() for data in SAME.values()]
+    for _ in range(10_000):
+        data = bytearray(rng.choice(samples))
+        for _ in range(rng.randint(1, 6)):
+            at = rng.randint(0, len(data))
+            data[at : at + rng.choice([0, 1, 1, 4, 30])] = rng.choice(pieces).encode()
+        try:
+            values = read(bytes(data)).values
+        except ValueError as error:
+            assert "\n" not in str(error)
+            assert str(error).startswith(("row", "the", "it "))
+            outcomes.add("error")
+        else:
+            assert values.shape == (len(values),) * 2 and not np.isnan(values).any()
+            outcomes.add("matrix")
+    assert outcomes == {"error", "matrix"}
