@@ -11,7 +11,8 @@ import numpy as np
 from jaxsumrate import __version__
 from jaxsumrate.cli import INTERRUPTED, networks, report
 from jaxsumrate.cli.arguments import reading_options
-from jaxsumrate.cli.environment import warn
+from jaxsumrate.cli.environment import cache_folder, warn
+from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
 from jaxsumrate.files.loading import Network
 from jaxsumrate.problem import Problem
@@ -57,9 +58,11 @@ def run(options: argparse.Namespace) -> int:
     return int(bool(network.faults) or "numerical_failure" in statuses)
 
 
-@functools.partial(jax.jit, static_argnames="method")
 def _solve(problems: Problem, method: str) -> Solution:
-    return jax.lax.map(functools.partial(methods.solve, method=method), problems)
+    def solve_all(*fields: jax.Array) -> tuple[jax.Array, ...]:
+        return tuple(jax.lax.map(functools.partial(methods.solve, method=method), Problem(*fields)))
+
+    return Solution(*call_traced_once(f"solve {method}", solve_all, problems, cache_folder()))
 
 
 def _solution_fields(solutions: Solution) -> Fields:

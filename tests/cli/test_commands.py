@@ -16,6 +16,7 @@ import jaxsumrate as jsr
 from jaxsumrate import cli
 from jaxsumrate.certificates import search
 from jaxsumrate.cli import environment
+from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
 
 BITS = LITERATURE["four_links"]["sum_rate_bits"]
@@ -203,3 +204,20 @@ def test_an_unusable_or_shared_cache_folder_is_passed_over(tmp_path, monkeypatch
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     environment.cache_folder().chmod(0o777)
     assert environment.cache_folder() is None
+
+
+def test_a_program_is_traced_once_and_a_damaged_copy_is_replaced(tmp_path):
+    traces = []
+
+    def double(x):
+        traces.append(x.shape)
+        return (2 * x,)
+
+    def call(size):
+        # A new wrapper each time, so that JAX's own cache of traces cannot answer.
+        return call_traced_once("double", lambda x: double(x), [np.ones(size)], tmp_path)[0].sum()
+
+    assert (call(2), call(2), call(3)) == (4, 4, 6) and traces == [(2,), (3,)]
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:-10])
+    assert call(2) == 4 and len(traces) == 3
