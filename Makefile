@@ -18,6 +18,7 @@ reproduce: $(READY)
 	$(RUN) experiments/step_size_sweep.py
 	$(RUN) experiments/optimality.py
 	$(RUN) experiments/rate_region.py
+	$(RUN) experiments/access_point_placement.py
 	$(RUN) experiments/convexity_table.py --all-readings
 
 bench: $(READY)

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 import common
 import jax
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 import jaxsumrate as jsr
 
 MAX_DROPS = 1000
+LEGEND: dict[str, Any] = {"frameon": False, "handlelength": 3, "columnspacing": 1}
 
 
 def paper_traces(problem: jsr.Problem, steps: int = 200) -> dict[str, jsr.Trace]:
@@ -47,7 +49,7 @@ def draw(
     iterations = np.arange(1, steps + 1)
     columns = {"drop": np.full(steps, index), "iteration": iterations}
 
-    figure = Figure(figsize=(common.PAGE_WIDTH, 2.7))
+    figure = Figure(figsize=(common.PAGE_WIDTH, 2.9))
     rates, radii = figure.subplots(1, 2)
     for order, (label, trace) in enumerate(traces.items()):
         style = {"label": label, "markevery": (0.03 * order, 0.12), **common.STYLES[label]}
@@ -59,11 +61,12 @@ def draw(
     optimum = common.certified_optimum(problem)
     rates.axhline(optimum, color="black", linestyle=":", label="certified optimum")
     columns["certified optimum"] = np.full(steps, optimum)
-    radii.axhline(1, color="black", linestyle=":", label="edge of the region")
+    edge = radii.axhline(1, color="black", linestyle=":", label="edge of the region")
     rates.set(title="(a)", ylabel="Sum rate (nats per symbol)")
     radii.set(title="(b)", ylabel=r"Spectral radius $\varrho_G$ (dimensionless)")
     for axes in (rates, radii):
         axes.set(xlabel="Iteration $k$", xlim=(0, steps))
-        axes.legend(loc="lower right", handlelength=3.5)
+    figure.legend(*rates.get_legend_handles_labels(), loc="outside lower center", ncols=5, **LEGEND)
+    radii.legend(handles=[edge], loc="lower right")
     print(f"{name}: drop {index} of seed {options.seed}")
     common.save(figure, options.out / name, list(columns), zip(*columns.values(), strict=True))

@@ -1,14 +1,15 @@
 """How often each convexity condition holds in the paper's network, beside the paper's shares."""
 
+import argparse
 import functools
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import common
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
 import jaxsumrate as jsr
 from jaxsumrate.networks import CelllessConfig
@@ -51,10 +52,13 @@ def wilson_interval(successes: int, trials: int, z: float = 1.959964) -> tuple[f
     return 100 * (centre - spread) / (trials + z**2), 100 * (centre + spread) / (trials + z**2)
 
 
-def measure(reading: str, seed: int, drops: int, pairs: int) -> list[Share]:
-    test = jax.jit(functools.partial(conditions, config=READINGS[reading], pairs=pairs))
-    outcomes = [jax.device_get(test(common.drop_key(seed, i))) for i in tqdm(range(drops), reading)]
-    counts = {name: sum(int(outcome[name]) for outcome in outcomes) for name in PAPER}
+def measure(reading: str, options: argparse.Namespace) -> list[Share]:
+    drops, pairs = (20, 200) if options.quick else (1000, 10_000)
+    test = functools.partial(conditions, config=READINGS[reading], pairs=pairs)
+    folder = options.resume and options.resume / reading.replace(", ", "-")
+    # One drop at a time, so that each test stops at its first violation.
+    outcomes = jsr.sweep(test, drops, seed=options.seed, chunk_size=100, batch_size=1, out=folder)
+    counts = {name: int(outcomes[name].sum()) for name in PAPER}
     return [
         Share(reading, name, drops, 100 * n / drops, *wilson_interval(n, drops), PAPER[name])
         for name, n in counts.items()
@@ -88,10 +92,10 @@ def draw(shares: list[Share]) -> Figure:
 def main() -> None:
     flags = common.parser(__doc__)
     flags.add_argument("--all-readings", action="store_true", help="add grid placement and LSFD")
+    flags.add_argument("--resume", type=Path, help="a folder that keeps the finished drops")
     options = common.start(flags)
-    drops, pairs = (20, 200) if options.quick else (1000, 10_000)
     readings = list(READINGS)[: None if options.all_readings else 1]
-    shares = [share for name in readings for share in measure(name, options.seed, drops, pairs)]
+    shares = [share for name in readings for share in measure(name, options)]
     for share in shares:
         interval = f"{share.percent:5.1f} % [{share.low:.1f}, {share.high:.1f}]"
         print(f"{share.reading:14} {share.condition:14} {interval:22} {verdict(share)}")

@@ -12,12 +12,14 @@ import jaxsumrate as jsr
 GAP_FLOOR = 1e-9
 
 
-def sum_rates(problem: jsr.Problem) -> dict[str, jax.Array]:
-    """Each method's feasible sum rate: after the paper's 200 iterates, or at convergence."""
+def sum_rates(key: jax.Array) -> tuple[jsr.Problem, dict[str, jax.Array]]:
+    """A drop, and each method's feasible sum rate: after 200 iterates, or from `solve`."""
+    problem = jsr.networks.cellless(key)
     traces = convergence.paper_traces(problem)
     values = {label: trace.solution.sum_rate for label, trace in traces.items()}
     scaled = jsr.solve(problem, method="hsd").sum_rate
-    return values | {"Algorithm 1, scaled steps": scaled, "solve": jsr.solve(problem).sum_rate}
+    values |= {"Algorithm 1, scaled steps": scaled, "solve": jsr.solve(problem).sum_rate}
+    return problem, values
 
 
 def draw(gaps: dict[str, np.ndarray]) -> Figure:
@@ -51,14 +53,13 @@ def report(gaps: dict[str, np.ndarray]) -> None:
 
 def main() -> None:
     options = common.start(common.parser(__doc__))
-    drops = np.arange(10 if options.quick else 1000)
-    problems = jax.vmap(lambda i: jsr.networks.cellless(common.drop_key(options.seed, i)))(drops)
-    reached = jax.device_get(jax.jit(jax.vmap(sum_rates))(problems))
+    drops = 10 if options.quick else 1000
+    problems, reached = jsr.sweep(sum_rates, drops, seed=options.seed, chunk_size=250)
     optimum = common.certified_optima(problems)
     gaps = {name: np.maximum(1 - reached[name] / optimum, GAP_FLOOR) for name in common.STYLES}
     report(gaps)
     header = ["drop", "certified optimum", *(f"{label}: relative gap" for label in gaps)]
-    rows = zip(drops, optimum, *gaps.values(), strict=True)
+    rows = zip(range(drops), optimum, *gaps.values(), strict=True)
     common.save(draw(gaps), options.out / "optimality", header, rows)
 
 

@@ -12,8 +12,8 @@ import jaxsumrate as jsr
 
 # Made-up links that differ in their cross gains alone. Nothing here is random.
 NETWORKS = {
-    "(a) weak interference: convex": [[1.0, 0.04], [0.06, 0.7]],
-    "(b) strong interference: not convex": [[1.0, 0.4], [0.6, 0.7]],
+    "(a) weak interference": [[1.0, 0.04], [0.06, 0.7]],
+    "(b) strong interference": [[1.0, 0.4], [0.6, 0.7]],
 }
 NOISE, WEIGHTS = 0.15, [1.0, 1.1]
 
@@ -23,6 +23,12 @@ def frontier(problem: jsr.Problem, points: int) -> np.ndarray:
     ramp, full = np.linspace(0, 1, points), np.ones(points)
     powers = np.vstack([np.column_stack([full, ramp]), np.column_stack([ramp[::-1], full])])
     return np.log1p(jax.vmap(jsr.sinr, (None, 0))(problem, powers))
+
+
+def is_convex(edge: np.ndarray) -> bool:
+    """Whether the frontier, followed from one axis to the other, only ever turns left."""
+    (x, y) = np.diff(np.unique(edge, axis=0)[::-1], axis=0).T
+    return bool(np.all(x[:-1] * y[1:] >= y[:-1] * x[1:]))
 
 
 def draw(axes: Axes, curves: dict[str, np.ndarray]) -> None:
@@ -65,7 +71,7 @@ def main() -> None:
         }
         print(f"{title}: gap {certificate.gap:.0e} nats by {certificate.proof}")
         draw(axes, curves)
-        axes.set_title(title)
+        axes.set_title(f"{title}: {'convex' if is_convex(curves['frontier']) else 'not convex'}")
         rows += [(title, name, *point) for name, curve in curves.items() for point in curve]
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     common.save(figure, options.out / "rate_region", ["panel", "curve", "rate 1", "rate 2"], rows)

@@ -4,10 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxsumrate import convexity, networks, schedules
+    from jaxsumrate import convexity, models, networks, schedules
     from jaxsumrate.certificates.certify import Certificate, certify
     from jaxsumrate.eigenpair import perron
     from jaxsumrate.files.loading import load_problem
+    from jaxsumrate.general import GeneralProblem, general_problem
     from jaxsumrate.problem import Problem, from_gains, make_problem, sinr, sum_rate
     from jaxsumrate.projection import hsd_step, subgradient_projection
     from jaxsumrate.region import powers_for_rates, spectral_radius
@@ -15,11 +16,13 @@ if TYPE_CHECKING:
     from jaxsumrate.solvers.methods import max_min, solve
     from jaxsumrate.solvers.solution import Solution, Status, Trace
     from jaxsumrate.solvers.wmmse import wmmse
+    from jaxsumrate.sweeps import sweep
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Certificate",
+    "GeneralProblem",
     "Problem",
     "Solution",
     "Status",
@@ -27,12 +30,14 @@ __all__ = [
     "certify",
     "convexity",
     "from_gains",
+    "general_problem",
     "hsd_rate",
     "hsd_sinr",
     "hsd_step",
     "load_problem",
     "make_problem",
     "max_min",
+    "models",
     "networks",
     "perron",
     "powers_for_rates",
@@ -42,6 +47,7 @@ __all__ = [
     "spectral_radius",
     "subgradient_projection",
     "sum_rate",
+    "sweep",
     "wmmse",
 ]
 
@@ -50,6 +56,7 @@ _HOMES = {
     "certificates.certify": ("Certificate", "certify"),
     "eigenpair": ("perron",),
     "files.loading": ("load_problem",),
+    "general": ("GeneralProblem", "general_problem"),
     "problem": ("Problem", "from_gains", "make_problem", "sinr", "sum_rate"),
     "projection": ("hsd_step", "subgradient_projection"),
     "region": ("powers_for_rates", "spectral_radius"),
@@ -57,6 +64,7 @@ _HOMES = {
     "solvers.methods": ("max_min", "solve"),
     "solvers.solution": ("Solution", "Status", "Trace"),
     "solvers.wmmse": ("wmmse",),
+    "sweeps": ("sweep",),
 }
 
 

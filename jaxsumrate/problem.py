@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, matvec, total
 
 
@@ -43,6 +44,10 @@ class Problem(NamedTuple):
         """The paper's norm `max_l a_l·p`. Powers are feasible when it is at most 1."""
         return largest(self.loads(powers))
 
+    def solo_sinr(self) -> Array:
+        """Each user's SINR alone at full power, which no feasible powers exceed."""
+        return self.p_max / (jnp.diagonal(self.coupling) * self.p_max + self.noise)
+
     def limit(self, index: Array) -> Array:
         """The paper's vector `a_l`, for an index into `loads`."""
         count = len(self.budgets)
@@ -52,6 +57,9 @@ class Problem(NamedTuple):
     def limit_matrix(self, index: Array) -> Array:
         """The paper's matrix `M_l = M + u a_lᵀ`."""
         return self.coupling + jnp.outer(self.noise, self.limit(index))
+
+
+AnyProblem = Problem | GeneralProblem
 
 
 def make_problem(
@@ -119,18 +127,18 @@ def from_gains(
     return _assemble(coupling, noise, p_max, total_power, budgets, weights, dtype)
 
 
-def sinr(problem: Problem, powers: ArrayLike) -> Array:
+def sinr(problem: AnyProblem, powers: ArrayLike) -> Array:
     """Each user's signal to interference and noise ratio, `[N]`, linear."""
     powers = user_vector(problem, "powers", powers)
     return powers / problem.interference(powers)
 
 
-def sum_rate(problem: Problem, powers: ArrayLike) -> Array:
+def sum_rate(problem: AnyProblem, powers: ArrayLike) -> Array:
     """The weighted sum rate in nats. The power limits are not checked."""
     return total(jnp.log1p(sinr(problem, powers)) * problem.weights)
 
 
-def require_single(problem: Problem) -> None:
+def require_single(problem: AnyProblem) -> None:
     """Raises if `problem` is a batch."""
     if problem.weights.ndim != 1:
         raise ValueError(
@@ -139,7 +147,17 @@ def require_single(problem: Problem) -> None:
         )
 
 
-def user_vector(problem: Problem, name: str, value: ArrayLike) -> Array:
+def require_affine(problem: AnyProblem, purpose: str) -> None:
+    """Raises unless `problem` is a single `Problem`."""
+    if isinstance(problem, GeneralProblem):
+        raise ValueError(
+            f"{purpose} needs an affine Problem, from make_problem or from_gains, "
+            "not a general mapping"
+        )
+    require_single(problem)
+
+
+def user_vector(problem: AnyProblem, name: str, value: ArrayLike) -> Array:
     """Checks an argument with one nonnegative entry per user, and gives it the problem's dtype."""
     require_single(problem)
     vector = _per_user(name, value, len(problem.weights))

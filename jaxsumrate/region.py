@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks, secular
+from jaxsumrate import checks, nonlinear, secular
 from jaxsumrate.eigenpair import Eigenpair, bracket_tolerance, differentiable, judge, perron
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import TINY, largest, scale_rows, total
-from jaxsumrate.problem import Problem, user_vector
+from jaxsumrate.problem import AnyProblem, Problem, user_vector
 
 
 class Boundary(NamedTuple):
@@ -19,7 +20,7 @@ class Boundary(NamedTuple):
     Attributes:
         radius: the spectral radius function. The SINRs are achievable when it is at most 1.
         powers: of norm 1; they reach `sinr / radius`.
-        limit: the index of the limit that they fill.
+        limit: the index of the limit that they fill; 0 for a general problem.
         converged: whether the eigenproblem was solved.
     """
 
@@ -36,25 +37,29 @@ class PowersForRates(NamedTuple):
     feasible: Array
 
 
-def spectral_radius(problem: Problem, sinr: ArrayLike) -> Array:
-    """The spectral radius of `p -> sinr * (M p + u ‖p‖)`: at most 1 when `sinr` is achievable.
+def spectral_radius(problem: AnyProblem, sinr: ArrayLike) -> Array:
+    """The spectral radius of `p -> sinr * ‖p‖ F(p / ‖p‖)`: at most 1 when `sinr` is achievable.
 
     `jax.grad` gives the paper's subgradient. If the eigenproblem fails, an eager call raises and
     a traced one gives NaN; `region.boundary` returns the flag instead.
     """
     point = boundary(problem, user_vector(problem, "sinr", sinr))
     if not checks.is_traced(point) and not point.converged:
-        raise ArithmeticError("the Perron iteration did not converge: sinr is out of range")
+        raise ArithmeticError("the Perron iteration did not converge at this sinr")
     return jnp.where(point.converged, point.radius, jnp.nan)
 
 
 @jax.jit
-def boundary(problem: Problem, sinr: Array, guess: Boundary | None = None) -> Boundary:
-    """Solves the nonlinear eigenproblem `radius * p = sinr * (M p + u ‖p‖)`.
+def boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) -> Boundary:
+    """Solves the nonlinear eigenproblem `radius * p = sinr * ‖p‖ F(p / ‖p‖)`.
 
-    The radius is `max_l ρ(diag(sinr) M_l)`, but only the limit that attains it is needed.
-    `guess`, the answer for nearby SINRs, usually names that limit at once.
+    For `F(p) = M p + u` the radius is `max_l ρ(diag(sinr) M_l)`, but only the limit that attains
+    it is needed. `guess`, the answer for nearby SINRs, usually names that limit at once.
     """
+    if isinstance(problem, GeneralProblem):
+        start = problem.p_max if guess is None else _positive(guess.powers, problem.p_max)
+        radius, powers, converged = nonlinear.eigenvector(problem, sinr, start)
+        return Boundary(radius, jnp.where(sinr > 0, powers, 0), jnp.array(0), converged)
     limit, pair = _tight_limit(*lax.stop_gradient((problem, sinr, guess)))
     pair = differentiable(scale_rows(sinr, problem.limit_matrix(limit)), pair)
     powers = jnp.where(sinr > 0, pair.right / problem.norm(pair.right), 0)
@@ -74,7 +79,7 @@ def _tight_limit(problem: Problem, sinr: Array, guess: Boundary | None) -> tuple
     first, unit = jnp.argmax(loads_alone), problem.p_max
     if guess is not None:
         first = jnp.where(loads_alone[guess.limit] > 0, guess.limit, first)
-        unit = jnp.where(guess.powers > 0, guess.powers, unit)
+        unit = _positive(guess.powers, unit)
     start = _Search(0, jnp.array(-1), first, Eigenpair(sinr[0], sinr, sinr, jnp.array(False)))
     if guess is not None and len(sinr) <= TINY:
         limit, right, left = secular.perron_vectors(problem, sinr, guess.powers)
@@ -99,16 +104,15 @@ def _tight_limit(problem: Problem, sinr: Array, guess: Boundary | None) -> tuple
     return limit, pair._replace(converged=pair.converged & (limit == following))
 
 
+def _positive(powers: Array, otherwise: Array) -> Array:
+    return jnp.where(powers > 0, powers, otherwise)
+
+
 def _is_tight(problem: Problem, sinr: Array, limit: Array, pair: Eigenpair) -> Array:
     """Whether the pair for one limit solves the nonlinear eigenproblem too; ties then do."""
     shortfall = problem.norm(pair.right) - total(problem.limit(limit) * pair.right)
     allowed = bracket_tolerance(len(sinr), sinr.dtype) * pair.root * pair.right
     return largest(sinr * problem.noise * shortfall - allowed) <= 0
-
-
-def solo_sinr(problem: Problem) -> Array:
-    """Each user's SINR alone at full power, which no feasible powers exceed."""
-    return problem.p_max / (jnp.diagonal(problem.coupling) * problem.p_max + problem.noise)
 
 
 def sinr_for_rates(rates: Array) -> Array:
@@ -118,8 +122,8 @@ def sinr_for_rates(rates: Array) -> Array:
     return jnp.expm1(jnp.where(rates < 0, 0, jnp.minimum(rates, ceiling)))
 
 
-def powers_for_rates(problem: Problem, rates: ArrayLike) -> PowersForRates:
-    """The least powers that reach `rates` (in nats): the fixed point of `p = s * (M p + u)`.
+def powers_for_rates(problem: AnyProblem, rates: ArrayLike) -> PowersForRates:
+    """The least powers that reach `rates` (in nats): the fixed point of `p = s * F(p)`.
 
     Returns:
         The powers, and whether they are within the limits, up to rounding. If not, they are the
@@ -129,14 +133,17 @@ def powers_for_rates(problem: Problem, rates: ArrayLike) -> PowersForRates:
 
 
 @jax.jit
-def _least_powers(problem: Problem, sinr: Array) -> PowersForRates:
-    point = boundary(problem, sinr)
-    active = sinr > 0
-    # In units of the Perron vector the system is diagonally dominant, however wide the powers.
-    unit = lax.stop_gradient(jnp.where(active, point.powers, 1))
-    gain = (sinr / unit)[:, None] * problem.coupling * jnp.where(active, unit, 0)[None]
-    system = jnp.eye(len(sinr), dtype=sinr.dtype) - gain
-    powers = jnp.where(active, unit * jnp.linalg.solve(system, sinr * problem.noise / unit), 0)
+def _least_powers(problem: AnyProblem, sinr: Array) -> PowersForRates:
+    point, active = boundary(problem, sinr), sinr > 0
+    unit = lax.stop_gradient(_positive(point.powers, problem.p_max))
+    if isinstance(problem, GeneralProblem):
+        powers = nonlinear.fixed_point(problem, sinr, unit)
+    else:
+        # In units of the Perron vector the system is diagonally dominant, however wide the powers.
+        gain = (sinr / unit)[:, None] * problem.coupling * jnp.where(active, unit, 0)[None]
+        system = jnp.eye(len(sinr), dtype=sinr.dtype) - gain
+        powers = unit * jnp.linalg.solve(system, sinr * problem.noise / unit)
+    powers = jnp.where(active, powers, 0)
 
     reached = jnp.all(jnp.isfinite(powers) & ((powers > 0) | ~active))
     feasible = point.converged & (point.radius <= 1 + bracket_tolerance(len(sinr), sinr.dtype))

@@ -1,8 +1,12 @@
 """What a competent user would write in NumPy and SciPy, for per-user power limits."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse.linalg
 
 
 def limit_matrices(problem: Any) -> np.ndarray:
@@ -30,3 +34,75 @@ def algorithm_1(problem: Any, steps: int) -> np.ndarray:
             rates = rates - (radii[tight] - 1) * gradient / (gradient @ gradient)
         rates = np.maximum(rates, 0) + 0.4 * k**-0.999 * problem.weights
     return rates
+
+
+def sum_rate(problem: Any, powers: np.ndarray) -> np.ndarray:
+    """For one problem or a batch."""
+    interference = (problem.coupling @ powers[..., None])[..., 0] + problem.noise
+    return np.sum(problem.weights * np.log1p(powers / interference), axis=-1)
+
+
+def wmmse(
+    problem: Any, steps: int, visit: Callable[[np.ndarray], None] | None = None
+) -> np.ndarray:
+    """From full power."""
+    coupling, noise, p_max, _, weights = problem
+    powers = p_max
+    for _ in range(steps):
+        interference = coupling @ powers + noise
+        share = weights * powers / interference
+        cost = share / (interference + powers)
+        powers = np.minimum(p_max, share * weights / interference / (cost + cost @ coupling) ** 2)
+        if visit:
+            visit(powers)
+    return powers
+
+
+def batched_wmmse(problems: Any, steps: int) -> np.ndarray:
+    """The same, with all drops in each NumPy call."""
+    coupling, noise, p_max, _, weights = problems
+    powers = p_max
+    for _ in range(steps):
+        interference = (coupling @ powers[..., None])[..., 0] + noise
+        share = weights * powers / interference
+        cost = share / (interference + powers)
+        cost = cost + (cost[:, None] @ coupling)[:, 0]
+        powers = np.minimum(p_max, share * weights / interference / cost**2)
+    return powers
+
+
+def l_bfgs_b(
+    problem: Any, steps: int, visit: Callable[[np.ndarray], None] | None = None
+) -> np.ndarray:
+    """From full power, with exact gradients, over the powers as shares of their limits."""
+    coupling, noise, p_max, _, weights = problem
+
+    def loss(shares: np.ndarray) -> tuple[float, np.ndarray]:
+        powers = shares * p_max
+        interference = coupling @ powers + noise
+        slope = weights / (interference + powers)
+        gradient = slope + (slope - weights / interference) @ coupling
+        return -weights @ np.log1p(powers / interference), -gradient * p_max
+
+    options = {"maxiter": steps, "maxfun": 10 * steps + 20, "ftol": 0, "gtol": 0}
+    callback = (lambda shares: visit(shares * p_max)) if visit else None
+    keywords = {"jac": True, "bounds": scipy.optimize.Bounds(0, 1), "callback": callback}
+    found = scipy.optimize.minimize(
+        loss, np.ones(len(noise)), method="L-BFGS-B", options=options, **keywords
+    )
+    return found.x * p_max
+
+
+def dense_perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    values, left, right = scipy.linalg.eig(matrix, left=True, check_finite=False)
+    top = values.real.argmax()
+    return values[top].real, np.abs(right[:, top]), np.abs(left[:, top])
+
+
+def arpack_perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """To the accuracy of `perron`'s bracket."""
+    keywords = {"k": 1, "which": "LR", "v0": np.ones(len(matrix)), "tol": 2e-14}
+    (values, right), (_, left) = (
+        scipy.sparse.linalg.eigs(m, **keywords) for m in (matrix, matrix.T)
+    )
+    return values[0].real, np.abs(right[:, 0]), np.abs(left[:, 0])

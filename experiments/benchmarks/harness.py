@@ -1,6 +1,7 @@
 """Timing, memory and test networks for the benchmarks."""
 
 import argparse
+import math
 import os
 import resource
 import sys
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxsumrate as jsr
 
@@ -70,12 +72,27 @@ def best_time(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float
     return result, min(times)
 
 
-def compiled_time(function: Callable[..., Any], *arguments: Any, repeats: int = 3) -> Timing:
+def compiled_time(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> Timing:
     compiled, compiling = best_time(lambda: jax.jit(function).lower(*arguments).compile(), 1)
     result, seconds = best_time(lambda: compiled(*arguments), repeats)
     memory = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     return Timing(jax.device_get(result), compiling, seconds, size / 1e6)
+
+
+def batch_time(function: Callable[[Any], Any], batch: Any, users: int) -> tuple[Timing, float]:
+    """Times `function` over a batch: sharded over all cores, and then in seconds on one device.
+
+    Tiny problems gain from `vmap`, and larger ones from not waiting for each other.
+    """
+    mapped = jax.vmap(function) if users <= 4 else lambda part: jax.lax.map(function, part)
+    devices = jax.devices()[: math.gcd(len(jax.tree.leaves(batch)[0]), jax.device_count())]
+    split = NamedSharding(Mesh(np.array(devices), ("drops",)), PartitionSpec("drops"))
+    specs: Any = {"in_specs": split.spec, "out_specs": split.spec}
+    sharded = jax.shard_map(mapped, mesh=split.mesh, check_vma=False, **specs)
+    return compiled_time(sharded, jax.device_put(batch, split)), compiled_time(
+        mapped, batch
+    ).seconds
 
 
 def peak_megabytes() -> float:

@@ -17,22 +17,22 @@ def compare(seed: int, users: int, count: int, numpy_drops: int, numpy_steps: in
     def run(problem: jsr.Problem) -> jax.Array:
         return jsr.hsd_rate(problem, steps=STEPS).iterates[numpy_steps]
 
-    # Tiny problems gain from vectorising over drops; larger ones from not waiting for each other.
-    batched = jax.vmap(run) if users == 3 else lambda batch: jax.lax.map(run, batch)
-    ours = harness.compiled_time(batched, problems)
+    ours, unsharded = harness.batch_time(run, problems, users)
     some = harness.unstack(problems)[:numpy_drops]
     theirs, seconds = harness.best_time(
-        lambda: [baselines.algorithm_1(problem, numpy_steps) for problem in some], 2
+        lambda: [baselines.algorithm_1(problem, numpy_steps) for problem in some],
+        repeats=3 if users < 64 else 1,
     )
     harness.require_agreement(ours.result[:numpy_drops], theirs, 1e-8)
     step, numpy_step = ours.seconds / (count * STEPS), seconds / (numpy_drops * numpy_steps)
-    return [users, count, 1e6 * step, 1e6 * numpy_step, numpy_step / step, *ours.overheads()]
+    ratios = [numpy_step / step, numpy_step * count * STEPS / unsharded]
+    return [users, count, 1e6 * step, 1e6 * numpy_step, *ratios, *ours.overheads()]
 
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     rows = [compare(options.seed, *size) for size in ([(3, 4, 2, 20)] if options.quick else SIZES)]
-    header = ["N", "drops", "ours (µs)", "NumPy (µs)", "ratio", *harness.OVERHEADS]
+    header = ["N", "drops", "ours (µs)", "NumPy (µs)", "ratio", "unsharded", *harness.OVERHEADS]
     harness.print_table(header, rows)
 
 

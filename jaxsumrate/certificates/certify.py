@@ -18,8 +18,7 @@ from jaxsumrate import checks
 from jaxsumrate.certificates import boxes, search
 from jaxsumrate.certificates.half_spaces import convexity_bound
 from jaxsumrate.certificates.search import Incumbent
-from jaxsumrate.problem import Problem, require_single, user_vector
-from jaxsumrate.region import solo_sinr
+from jaxsumrate.problem import Problem, require_affine, user_vector
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution, polish
 from jaxsumrate.solvers.solution import Solution, within_limits
 
@@ -156,7 +155,7 @@ class _Search:
 def _check_arguments(problem: Problem, tolerance: float, max_seconds: float) -> None:
     if checks.is_traced(problem):
         raise ValueError("certify runs on the host: call it outside jit and vmap")
-    require_single(problem)
+    require_affine(problem, "certify")
     checks.require_float64("certify", problem.weights)
     checks.nonnegative("tolerance", tolerance, strictly=True)
     if not max_seconds >= 0:
@@ -171,7 +170,7 @@ def _begin(problem: Problem, start: Array | None) -> tuple[Solution, Incumbent, 
     else:
         powers, prices = within_limits(problem, start), jnp.zeros(len(problem.budgets))
     solution = kkt_solution(problem, powers, prices)
-    free_bound = problem.weights @ jnp.log1p(solo_sinr(problem)) * (1 + boxes.rounding(problem))
+    free_bound = problem.weights @ jnp.log1p(problem.solo_sinr()) * (1 + boxes.rounding(problem))
     return solution, Incumbent(powers, solution.sum_rate, prices), free_bound
 
 

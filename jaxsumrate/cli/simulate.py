@@ -18,7 +18,9 @@ def run(options: argparse.Namespace) -> int:
     chosen: dict[str, Any] = {
         name: value for name in names if (value := vars(options).get(name)) is not None
     }
-    config = CelllessConfig(**chosen | ({"samples": None} if options.samples == 0 else {}))
+    if options.samples == 0:
+        chosen["samples"] = None
+    config = CelllessConfig(**chosen)
     count = 1 if options.drops is None else options.drops
     checks.require_count("--drops", count)
     limits.require_few_users(config.users)

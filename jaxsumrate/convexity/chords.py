@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsumrate import checks
-from jaxsumrate.convexity.conditions import needed_limits, require_testable
+from jaxsumrate.convexity.conditions import needed_limits
 from jaxsumrate.convexity.sampling import SAMPLE_RANGE, first_violation, radius_at, require_domain
+from jaxsumrate.general import Function, GeneralProblem
 from jaxsumrate.linalg import TINY
-from jaxsumrate.problem import Problem
+from jaxsumrate.problem import AnyProblem, Problem, require_single
+from jaxsumrate.region import spectral_radius
 
 # A point counts as above its chord beyond this relative margin, which covers rounding.
-MARGIN = 1e-12
+MARGIN, GENERAL_MARGIN = 1e-12, 1e-9
 MATRIX_ENTRIES_AT_ONCE = 1 << 18
 PAIRS_AT_ONCE = 1024
 
@@ -44,7 +46,7 @@ class ChordTest(NamedTuple):
 
 def sampled(
     key: Array,
-    problem: Problem,
+    problem: AnyProblem,
     *,
     domain: str = "rate",
     pairs: int = 10_000,
@@ -53,7 +55,8 @@ def sampled(
 ) -> ChordTest:
     """Looks for a point above a chord of the spectral radius of some `M_l`.
 
-    A violation disproves the paper's assumption; finding none is only evidence for it.
+    A violation disproves the paper's assumption; finding none is only evidence for it. For a
+    general problem the function tested is `spectral_radius` itself, at an eigenproblem a point.
 
     Args:
         key: draws the chords' ends, uniformly from `[0, 5]^N`.
@@ -63,10 +66,13 @@ def sampled(
         alphas: the number of evenly spaced inner points on each.
         limit: the only l to test, numbered as in the result; by default, all.
     """
-    require_testable(problem)
+    require_single(problem)
+    checks.require_float64("a convexity test", problem.weights)
     require_domain(domain)
     checks.require_count("pairs", pairs)
     checks.require_count("alphas", alphas)
+    if isinstance(problem, GeneralProblem):
+        return _search_general(key, problem, domain, pairs, alphas)
     limits = np.arange(len(problem.budgets) + len(problem.p_max))
     if limit is not None and limit not in limits:
         raise ValueError(f"limit must be from 0 to {limits[-1]}, not {limit!r}")
@@ -81,8 +87,7 @@ def _search(
     chunks = -(-pairs // max(1, min(PAIRS_AT_ONCE, MATRIX_ENTRIES_AT_ONCE // users**2)))
     size = -(-pairs // chunks)
     needed = wanted & needed_limits(problem)
-    zero, origin = jnp.zeros(()), jnp.zeros(users)
-    clean = ChordTest(jnp.array(True), origin, origin, origin, zero, jnp.array(0), zero)
+    clean = _clean(users)
 
     def test_chunk(chunk: Array) -> ChordTest:
         # XLA draws a flat array several times faster than one with a short last axis.
@@ -91,12 +96,12 @@ def _search(
 
         def test_limit(limit: Array) -> ChordTest:
             matrix = problem.limit_matrix(limit)
-            radius = jax.vmap(functools.partial(radius_at, matrix, domain), in_axes=1)
-            heights = radius(jnp.concatenate(ends, axis=1)).reshape(2, size)
+            radius = functools.partial(radius_at, matrix, domain)
+            heights = jax.vmap(radius, in_axes=1)(jnp.concatenate(ends, axis=1)).reshape(2, size)
             suspects = _screen(matrix, domain, ends, heights, alphas)
 
             def confirm(pair: Array) -> ChordTest:
-                found = _worst_point(matrix, domain, ends[..., pair], heights[:, pair], alphas)
+                found = _worst_point(radius, ends[..., pair], alphas, MARGIN)
                 return found._replace(limit=limit)
 
             counted = chunk * size + jnp.arange(size) < pairs
@@ -105,6 +110,27 @@ def _search(
         return first_violation(test_limit, needed, clean)
 
     return first_violation(test_chunk, jnp.ones(chunks, bool), clean)
+
+
+@functools.partial(jax.jit, static_argnames=("domain", "pairs", "alphas"))
+def _search_general(
+    key: Array, problem: GeneralProblem, domain: str, pairs: int, alphas: int
+) -> ChordTest:
+    users = len(problem.p_max)
+
+    def radius(point: Array) -> Array:
+        return spectral_radius(problem, jnp.expm1(point) if domain == "rate" else point)
+
+    def test_pair(pair: Array) -> ChordTest:
+        ends = SAMPLE_RANGE * jax.random.uniform(jax.random.fold_in(key, pair), (2, users))
+        return _worst_point(radius, ends, alphas, GENERAL_MARGIN)
+
+    return first_violation(test_pair, jnp.ones(pairs, bool), _clean(users))
+
+
+def _clean(users: int) -> ChordTest:
+    zero, origin = jnp.zeros(()), jnp.zeros(users)
+    return ChordTest(jnp.array(True), origin, origin, origin, zero, jnp.array(0), zero)
 
 
 def _screen(matrix: Array, domain: str, ends: Array, heights: Array, alphas: int) -> Array:
@@ -153,14 +179,15 @@ def _radius_is_below(matrix: Array, sinr: Array, bound: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, start)[1]
 
 
-def _worst_point(matrix: Array, domain: str, ends: Array, heights: Array, alphas: int) -> ChordTest:
+def _worst_point(radius: Function, ends: Array, alphas: int, margin: float) -> ChordTest:
     """The point that lies furthest above one chord, by the accurate radius."""
-    alpha = jnp.arange(1.0, alphas + 1) / (alphas + 1)
-    shares = jnp.stack([alpha, 1 - alpha], axis=1)
-    points, chord = shares @ ends, shares @ heights
-    excess = lax.map(functools.partial(radius_at, matrix, domain), points) - chord
+    alpha = jnp.linspace(0, 1, alphas + 2)
+    points = alpha[:, None] * ends[:1] + (1 - alpha[:, None]) * ends[1:]
+    heights = lax.map(radius, points)
+    chord = alpha * heights[-1] + (1 - alpha) * heights[0]
+    excess = heights - chord
     worst = jnp.argmax(excess / chord)
-    holds = excess[worst] <= MARGIN * chord[worst]
+    holds = excess[worst] <= margin * chord[worst]
     return ChordTest(
         holds, points[worst], ends[0], ends[1], alpha[worst], jnp.array(0), excess[worst]
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate import checks
-from jaxsumrate.problem import Problem, require_single
+from jaxsumrate.problem import Problem, require_affine
 
 # An inverse with fewer correct digits than this proves nothing.
 MAX_RELATIVE_ERROR = 1e-6
@@ -34,8 +34,8 @@ def is_region_convex(problem: Problem) -> Array:
 
 
 def require_testable(problem: Problem) -> None:
-    """Raises unless `problem` is a single problem in float64."""
-    require_single(problem)
+    """Raises unless `problem` is a single affine problem in float64."""
+    require_affine(problem, "this convexity test")
     checks.require_float64("a convexity test", problem.weights)
 
 

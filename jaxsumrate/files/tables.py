@@ -163,7 +163,7 @@ def _require_one_decimal_mark(
 def _labels(
     rows: Rows, body: list[int], columns: list[int]
 ) -> tuple[list[str] | None, list[str] | None]:
-    """The nearest column beside the matrix, and row above it, with a distinct name for every user."""
+    """The nearest column beside the matrix, and row above it, that name each user distinctly."""
 
     def first_distinct(candidates: list[list[str]]) -> list[str] | None:
         return next((names for names in candidates if len(set(names) - {""}) == len(body)), None)

@@ -13,11 +13,17 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
 from jaxsumrate.linalg import total
-from jaxsumrate.problem import Problem, user_vector
+from jaxsumrate.problem import AnyProblem, Problem, user_vector
 from jaxsumrate.projection import hsd_step
-from jaxsumrate.region import Boundary, boundary, sinr_for_rates, solo_sinr
+from jaxsumrate.region import Boundary, boundary, sinr_for_rates
 from jaxsumrate.schedules import power_law
-from jaxsumrate.solvers.solution import Status, Trace
+from jaxsumrate.solvers.solution import (
+    FIRST_ORDER_TOLERANCE,
+    Status,
+    Trace,
+    make_solution,
+    within_limits,
+)
 from jaxsumrate.solvers.wmmse import first_order_solution
 
 if TYPE_CHECKING:
@@ -44,7 +50,7 @@ class State(NamedTuple):
 
 
 def hsd_rate(
-    problem: Problem,
+    problem: AnyProblem,
     *,
     steps: int = 200,
     schedule: optax.Schedule | None = None,
@@ -65,7 +71,7 @@ def hsd_rate(
 
 
 def hsd_sinr(
-    problem: Problem,
+    problem: AnyProblem,
     *,
     steps: int = 200,
     schedule: optax.Schedule | None = None,
@@ -78,8 +84,10 @@ def hsd_sinr(
     return _start(problem, SINR, steps, schedule or power_law(1.6), start)
 
 
-def step(problem: Problem, domain: Domain, state: State, step_size: Array) -> State:
-    """One iteration of either algorithm."""
+def step(
+    problem: AnyProblem, domain: Domain, upper: Array, state: State, step_size: Array
+) -> State:
+    """One iteration of either algorithm, in the box from 0 to `upper`."""
 
     def objective(point: Array) -> Array:
         return -total(problem.weights * domain.to_rates(point))
@@ -88,18 +96,18 @@ def step(problem: Problem, domain: Domain, state: State, step_size: Array) -> St
         found = boundary(problem, domain.to_sinr(point), state.guess)
         return found.radius, found
 
-    # The paper's b. It is loose enough not to touch the iterates unless they go astray.
-    upper = domain.from_sinr(1e3 * (1 + jnp.max(solo_sinr(problem))))
     point, seen = hsd_step(objective, constraint, state.point, step_size, upper=upper, has_aux=True)
     return State(point, seen.aux)
 
 
 @functools.partial(jax.jit, static_argnames="domain")
-def run(problem: Problem, domain: Domain, start: Array, step_sizes: Array) -> Trace:
+def run(problem: AnyProblem, domain: Domain, start: Array, step_sizes: Array) -> Trace:
     """Scans `step` over the step sizes, and turns the last iterate into powers."""
+    # The paper's b. It is loose enough not to touch the iterates unless they go astray.
+    upper = domain.from_sinr(1e3 * (1 + jnp.max(problem.solo_sinr())))
 
     def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Boundary]]:
-        following = step(problem, domain, state, step_size)
+        following = step(problem, domain, upper, state, step_size)
         return following, (state.point, following.guess)
 
     no_guess = Boundary(start[0], problem.p_max, jnp.array(0), jnp.array(False))
@@ -107,13 +115,39 @@ def run(problem: Problem, domain: Domain, start: Array, step_sizes: Array) -> Tr
     iterates, (radii, _, _, converged) = history
     sum_rates = domain.to_rates(iterates) @ problem.weights
     # The iterate is just outside the region; its Perron vector gives the nearby boundary point.
-    solution = first_order_solution(problem, last.guess.powers)
+    powers = last.guess.powers
+    if isinstance(problem, Problem):
+        solution = first_order_solution(problem, powers)
+    else:
+        drift = _drift(problem, domain, iterates, step_sizes)
+        solution = make_solution(
+            problem, within_limits(problem, powers), drift, FIRST_ORDER_TOLERANCE
+        )
     status = jnp.where(converged.all(), solution.status, jnp.int32(Status.NUMERICAL_FAILURE))
     return Trace(iterates, sum_rates, radii, solution._replace(status=status))
 
 
+def _drift(problem: AnyProblem, domain: Domain, iterates: Array, step_sizes: Array) -> Array:
+    """The share of the last gradient steps that the projections did not take back.
+
+    That is the distance from the gradient to a mix of recent subgradients: a KKT residual that
+    needs no knowledge of the norm. Averaging over two windows hides the zigzag along a kink.
+    """
+    window = max(1, len(iterates) // 20)
+    if len(iterates) < 2:
+        return jnp.ones_like(step_sizes[0])
+    moved = iterates[-window:].mean(axis=0) - iterates[-2 * window : -window].mean(axis=0)
+    _, gradient = jax.jvp(domain.to_rates, (iterates[-1],), (problem.weights,))
+    pushed = window * step_sizes[-2 * window :].mean() * gradient.max()
+    return jnp.where(gradient.max() > 0, jnp.abs(moved).max() / pushed, 0)
+
+
 def _start(
-    problem: Problem, domain: Domain, steps: int, schedule: optax.Schedule, start: ArrayLike | None
+    problem: AnyProblem,
+    domain: Domain,
+    steps: int,
+    schedule: optax.Schedule,
+    start: ArrayLike | None,
 ) -> Trace:
     checks.require_count("steps", steps)
     point = user_vector(problem, "start", 0.5 if start is None else start)

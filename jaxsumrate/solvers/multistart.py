@@ -45,14 +45,15 @@ def polish(problem: Problem, starts: Array) -> tuple[Array, Array]:
 
 def kkt_solution(problem: Problem, powers: Array, prices: Array) -> Solution:
     """The solution at feasible `powers`, held to the tolerance of Newton's method."""
-    residual = kkt_residual(problem, powers, prices, sum_rate(problem, powers))
+    fixed = lax.stop_gradient((problem, powers, prices, sum_rate(problem, powers)))
+    residual = kkt_residual(*fixed)
     return make_solution(problem, powers, residual, newton.tolerance(powers.dtype))
 
 
 def _starts(problem: Problem) -> Array:
     """Full power, and each of the strongest users nearly alone."""
     users = len(problem.noise)
-    solo = problem.weights * jnp.log1p(1 / (jnp.diagonal(problem.coupling) + problem.noise))
+    solo = problem.weights * jnp.log1p(problem.solo_sinr())
     leaders = lax.top_k(solo, MAX_STARTS - 1)[1] if users >= MAX_STARTS else jnp.arange(users)
     # The others are quiet enough for the leader to hear them below its noise.
     heard = problem.coupling[leaders] / problem.noise[leaders, None]

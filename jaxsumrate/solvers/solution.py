@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, matvec, total
-from jaxsumrate.problem import Problem
+from jaxsumrate.problem import AnyProblem
 
 # HSD and WMMSE gain digits slowly, so they count as converged at this KKT residual.
 FIRST_ORDER_TOLERANCE = 1e-3
@@ -58,16 +59,20 @@ class Trace(NamedTuple):
     solution: Solution
 
 
-def within_limits(problem: Problem, powers: Array) -> Array:
-    """Clips and scales `powers` so that they are feasible, with room for the budgets' rounding."""
+def within_limits(problem: AnyProblem, powers: Array) -> Array:
+    """Clips and scales `powers` so that they are feasible, with room for rounding."""
     powers = jnp.clip(powers, 0, problem.p_max)
+    margin = 1 + (2 + len(powers) ** 0.5) * float(jnp.finfo(powers.dtype).eps)
+    if isinstance(problem, GeneralProblem):
+        return powers / jnp.maximum(1, problem.norm(powers) * margin)
     if not len(problem.budgets):
         return powers
-    margin = 1 + (2 + len(powers) ** 0.5) * float(jnp.finfo(powers.dtype).eps)
     return powers / jnp.maximum(1, largest(matvec(problem.budgets, powers)) * margin)
 
 
-def make_solution(problem: Problem, powers: Array, residual: Array, tolerance: float) -> Solution:
+def make_solution(
+    problem: AnyProblem, powers: Array, residual: Array, tolerance: float
+) -> Solution:
     """Computes every field from feasible `powers`. A residual of NaN marks a failure."""
     sinr = powers / problem.interference(powers)
     rates = jnp.log1p(sinr)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
 from jaxsumrate.linalg import vecmat
-from jaxsumrate.problem import Problem, require_single, sinr, sum_rate, user_vector
+from jaxsumrate.problem import Problem, require_affine, sinr, sum_rate, user_vector
 from jaxsumrate.region import boundary
 from jaxsumrate.solvers.optimality import clearing_prices, kkt_residual
 from jaxsumrate.solvers.solution import (
@@ -38,7 +38,7 @@ def wmmse(problem: Problem, *, steps: int = 200, start: ArrayLike | None = None)
         start: feasible powers; by default `p_max`, scaled down to the budgets. A user who starts
             at zero stays there.
     """
-    require_single(problem)
+    require_affine(problem, "WMMSE")
     checks.require_count("steps", steps)
     if start is None:
         return _run(problem, within_limits(problem, problem.p_max), steps)

@@ -1,0 +1,58 @@
+"""Runs a sweep in a process of its own: RESULT FOLDER DEVICES [kill | RANK PORT]."""
+
+import functools
+import os
+import signal
+import sys
+
+import jax
+import numpy as np
+
+import jaxsumrate as jsr
+from jaxsumrate.files.checkpoints import Checkpoints
+
+DROPS, CHUNK = 50, 12
+
+
+def drop(key):
+    problem = jsr.networks.cellless(key, jsr.networks.CelllessConfig(users=2, samples=None))
+    value = jsr.solve(problem).sum_rate
+    return {"sum_rate": value, "high": value > 2, "bits": jax.random.bits(key, (2,))}
+
+
+def join(rank, port):
+    from jax._src import xla_bridge
+
+    # JAX has no setting for the address of its collectives, which must stay on loopback.
+    make = xla_bridge._jax.make_gloo_tcp_collectives
+    xla_bridge._jax.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        2,
+        int(rank),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+
+
+def die_after_two_chunks():
+    save = Checkpoints.save
+
+    def save_or_die(self, index, arrays):
+        return save(self, index, arrays) if index < 2 else os.kill(os.getpid(), signal.SIGKILL)
+
+    Checkpoints.save = save_or_die
+
+
+if __name__ == "__main__":
+    result, folder, devices, *mode = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    if mode == ["kill"]:
+        die_after_two_chunks()
+    elif mode:
+        join(*mode)
+    np.savez(
+        result, devices=jax.device_count(), **jsr.sweep(drop, DROPS, chunk_size=CHUNK, out=folder)
+    )
