@@ -13,19 +13,20 @@ from jaxsumrate.solvers.optimality import kkt_residual, marginals
 from jaxsumrate.solvers.solution import Solution, make_solution, within_limits
 
 MAX_STARTS = 32
-WARM_UP_STEPS = 20
-FINALISTS = 3
 QUIET = 1e-2
+# Beyond this many users a Newton step costs as much as a hundred warm-up steps.
+MANY_USERS = 64
 
 
 def best_kkt_point(problem: Problem) -> tuple[Array, Array]:
     """Feasible powers, and the budgets' prices there, in the problem's own units."""
     scaled = newton.normalised(problem)
-    starts = jax.vmap(functools.partial(_warm_up, scaled))(_starts(scaled))
-    values = jax.vmap(sum_rate, (None, 0))(scaled, starts)
-    # The warm-up only guesses at the budgets' prices, so its ranking is less sure with them.
-    count = min(len(starts), FINALISTS * (3 if len(problem.budgets) else 1))
-    return polish(problem, starts[lax.top_k(values, count)[1]] * problem.p_max[None])
+    starts = _starts(scaled)
+    for steps, survivors in _heats(len(problem.p_max), len(problem.budgets)):
+        starts = jax.vmap(functools.partial(_warm_up, scaled, steps))(starts)
+        values = jax.vmap(sum_rate, (None, 0))(scaled, starts)
+        starts = starts[lax.top_k(values, min(survivors, len(starts)))[1]]
+    return polish(problem, starts * problem.p_max[None])
 
 
 def polish(problem: Problem, starts: Array) -> tuple[Array, Array]:
@@ -50,6 +51,15 @@ def kkt_solution(problem: Problem, powers: Array, prices: Array) -> Solution:
     return make_solution(problem, powers, residual, newton.tolerance(powers.dtype))
 
 
+def _heats(users: int, budgets: int) -> list[tuple[int, int]]:
+    """How many warm-up steps each heat runs, and how many starts survive it."""
+    # The warm-up only guesses at the budgets' prices, so its ranking is less sure with them.
+    factor = 3 if budgets else 1
+    if users <= MANY_USERS:
+        return [(max(20, users), 3 * factor)]
+    return [(20, 3 * factor), (60, factor), (min(users, 300), factor)]
+
+
 def _starts(problem: Problem) -> Array:
     """Full power, and each of the strongest users nearly alone."""
     users = len(problem.noise)
@@ -61,21 +71,25 @@ def _starts(problem: Problem) -> Array:
     return jnp.concatenate([problem.p_max[None], alone])
 
 
-def _warm_up(problem: Problem, powers: Array) -> Array:
-    """Multiplies each power by its gain over its cost. Unlike WMMSE, this is quick at high SINR."""
+def _warm_up(problem: Problem, steps: int, powers: Array) -> Array:
+    """Multiplies each power by its gain over its cost, with momentum.
 
-    def fill(powers: Array) -> Array:
-        norm = problem.norm(powers)
-        return powers / jnp.where(norm > 0, norm, 1)
+    This is heavy-ball ascent in the logarithms. Unlike WMMSE it is quick at high SINR, and the
+    momentum both damps its oscillation and speeds up the slow trade between distant users.
+    """
+    floor = jnp.finfo(powers.dtype).tiny ** 0.5
 
-    def rebalance(_: int, powers: Array) -> Array:
+    def rebalance(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        powers, previous = state
         gain, harm = marginals(problem, powers)
         # What scaling all powers would gain is the price of the tight budgets, split evenly.
         tight = (matvec(problem.budgets, powers) > 0.99).astype(powers.dtype)
         price = jnp.maximum(total(powers * (gain - harm)), 0) / jnp.maximum(total(tight), 1)
-        cost = harm + vecmat(price * tight, problem.budgets)
-        return fill(
-            jnp.where(powers * gain > cost, 1, powers * gain / jnp.where(cost > 0, cost, 1))
-        )
+        cost = jnp.maximum(harm + vecmat(price * tight, problem.budgets), floor)
+        root = jnp.sqrt(gain / cost * jnp.clip(powers / previous, 0.5, 2))
+        following = jnp.clip(powers * root * jnp.sqrt(root), floor, 1)
+        return following / problem.norm(following), powers
 
-    return lax.fori_loop(0, WARM_UP_STEPS, rebalance, fill(powers))
+    powers = jnp.maximum(powers / problem.norm(powers), floor)
+    powers, _ = lax.fori_loop(0, steps, rebalance, (powers, powers))
+    return jnp.where(problem.weights > 0, powers, 0)

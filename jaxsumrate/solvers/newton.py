@@ -75,7 +75,7 @@ def init(problem: Problem, powers: Array) -> State:
     one = jnp.ones((), powers.dtype)
     anchors, penalty = jnp.zeros(len(problem.budgets), powers.dtype), _stake(problem, powers)
     gradient = marginals(problem, powers)
-    return State(powers, gradient, anchors, 10 * penalty, 1e-2 * one, one, jnp.array(0))
+    return State(powers, gradient, anchors, 10 * penalty, 1e-3 * one, one, jnp.array(0))
 
 
 def step(problem: Problem, state: State) -> State:
