@@ -21,9 +21,15 @@ reproduce: $(READY)
 	$(RUN) experiments/access_point_placement.py
 	$(RUN) experiments/convexity_table.py --all-readings
 
+# CHANNELS is the path of the published interference channels; see docs/performance.md.
 bench: $(READY)
 	$(RUN) experiments/benchmarks/hsd_step.py
+	$(RUN) experiments/benchmarks/solve.py
+	$(RUN) experiments/benchmarks/perron.py
 	$(RUN) experiments/benchmarks/sampled_test.py
+	$(RUN) experiments/benchmarks/scaling.py
+	$(RUN) experiments/benchmarks/million_drops.py
+	$(RUN) experiments/benchmarks/certificates.py $(if $(CHANNELS),--channels "$(CHANNELS)")
 
 clean:
 	rm -rf $(VENV) build dist paper_figures/quick

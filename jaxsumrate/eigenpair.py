@@ -1,6 +1,5 @@
 """The Perron root and vectors of a nonnegative matrix, and their derivatives."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,18 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
-from jaxsumrate.linalg import TINY, batch_innermost, largest, matmul, matvec, total, vecmat
+from jaxsumrate.linalg import (
+    SMALL,
+    TINY,
+    batch_innermost,
+    diagonal,
+    largest,
+    matmul,
+    matvec,
+    sums,
+    total,
+    vecmat,
+)
 
 # The 2^72nd power separates any two eigenvalues that float64 can tell apart.
 MAX_SQUARINGS = 72
@@ -86,7 +96,7 @@ def _differentiate(
 def _power_iteration(matrix: Array) -> Eigenpair:
     size = len(matrix)
     estimate = _estimate_root(matrix)
-    scaled = matrix / jnp.where(estimate > 0, estimate, 1)[None, None]
+    scaled = matrix * (1 / jnp.where(estimate > 0, estimate, 1))[None, None]
     identity = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * estimate.ndim)
 
     def unfinished(state: tuple[Array, Array, Eigenpair]) -> Array:
@@ -105,10 +115,7 @@ def _power_iteration(matrix: Array) -> Eigenpair:
 
     # A matrix without cycles has root 0, and its empty columns and rows are the eigenvectors.
     acyclic = estimate == 0
-    null_right, null_left = (
-        _sum_to_one((total(side) == 0).astype(matrix.dtype))
-        for side in (matrix, matrix.swapaxes(0, 1))
-    )
+    null_left, null_right = (_sum_to_one((s == 0).astype(matrix.dtype)) for s in sums(matrix))
     return Eigenpair(
         jnp.where(acyclic, 0, pair.root * estimate),
         jnp.where(acyclic[None], null_right, pair.right),
@@ -132,7 +139,7 @@ def _square_to_rank_one(count: Array, power: Array, wanted: Array) -> tuple[Arra
     def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, wanted = state
         squared = matmul(power, power)
-        if len(power) <= TINY:  # here the bookkeeping costs more than a product
+        if len(power) <= SMALL:  # here the bookkeeping costs more than a product
             squared = matmul(squared, squared)
         squared, trace = _normalise(squared)
         more = wanted & (jnp.abs(1 - trace) > threshold) & (count < MAX_SQUARINGS)
@@ -149,8 +156,7 @@ def _read_pair(matrix: Array, power: Array) -> Eigenpair:
     def multiply(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
         return matvec(power, vectors[0]), vecmat(vectors[1], power)
 
-    sums = total(power.swapaxes(0, 1)), total(power)
-    right, left = lax.fori_loop(1, _products(len(power)), multiply, sums)
+    right, left = lax.fori_loop(1, _products(len(power)), multiply, sums(power))
     # One product with the unshifted matrix gives exact zeros for empty rows and columns.
     return judge(matrix, matvec(matrix, right), vecmat(left, matrix))
 
@@ -174,11 +180,13 @@ def judge(matrix: Array, right: Array, left: Array) -> Eigenpair:
 def _estimate_root(matrix: Array) -> Array:
     """An upper bound on the root that is right within a small factor, however bad the scaling.
 
-    The mean growth of `matrix^k @ 1` falls to the root. Cycles of length two and the smallest
+    The mean growth of `matrix^k @ 1` falls to the root. The shortest cycles and the smallest
     ratio `(matrix @ x) / x` bound it from below, and say when to stop.
     """
-    square_root = jnp.sqrt(matrix)
-    cycles = largest(largest(square_root * square_root.swapaxes(0, 1)))
+    cycles = largest(diagonal(matrix))
+    if len(matrix) <= TINY:
+        square_root = jnp.sqrt(matrix)
+        cycles = largest(largest(square_root * square_root.swapaxes(0, 1)))
 
     def is_loose(estimate: Array, lower: Array) -> Array:
         return estimate > 8 * lower
@@ -197,18 +205,17 @@ def _estimate_root(matrix: Array) -> Array:
         estimate = jnp.where(loose, mean_growth, estimate)
         return count + 1, image, estimate, jnp.where(loose, jnp.maximum(lower, ratio), lower)
 
-    sums = total(matrix.swapaxes(0, 1))
-    start = (1, sums, largest(sums), jnp.maximum(cycles, -largest(-sums)))
+    rows, _ = sums(matrix)
+    start = (1, rows, largest(rows), jnp.maximum(cycles, -largest(-rows)))
     return lax.while_loop(unfinished, multiply, start)[2]
 
 
 def _normalise(power: Array) -> tuple[Array, Array]:
     """Scales by the trace, which follows the root even where the largest entry does not."""
-    if len(power) <= TINY:
-        trace = functools.reduce(jnp.add, (row[k] for k, row in enumerate(power)))
-    else:
+    trace = total(diagonal(power))
+    if len(power) > SMALL:
         # Along a long cycle the diagonal fills late, and its trace would overflow the square.
-        trace = jnp.diagonal(power).sum() + power[0].sum() * jnp.finfo(power.dtype).tiny ** (1 / 3)
+        trace += power[0].sum() * jnp.finfo(power.dtype).tiny ** (1 / 3)
     return power * (1 / trace)[None, None], trace
 
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 TINY = 4
+# Up to here a product of matrices is still quicker written out than as a call.
+SMALL = 16
 
 Rows = list[list[Array]]
 
@@ -44,15 +46,26 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`."""
-    if not 0 < len(right) <= TINY:
+    if not 0 < len(right) <= SMALL:
         return jnp.matmul(left, right, precision="highest")
     return functools.reduce(jnp.add, (left[:, k, None] * row[None] for k, row in enumerate(right)))
+
+
+def sums(matrix: Array) -> tuple[Array, Array]:
+    """The row sums and the column sums. As products they are many times faster than reductions."""
+    ones = jnp.ones_like(matrix[0])
+    return matvec(matrix, ones), vecmat(ones, matrix)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal as a strided slice, which XLA fuses where it would not a gather."""
+    return lax.slice_in_dim(lax.collapse(matrix, 0, 2), 0, len(matrix) ** 2, len(matrix) + 1)
 
 
 def scale_rows(vector: Array, matrix: Array) -> Array:
     """`diag(vector) @ matrix`. Column by column, its reverse derivative needs no reduction."""
     if len(vector) > TINY:
-        return vector[:, None] * matrix
+        return jnp.einsum("i,ij->ij", vector, matrix)
     return jnp.stack([vector * column for column in matrix.T], axis=1)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +28,7 @@ def subgradient_projection(
         point: x, `[N]`. It stays put where g is zero.
         has_aux: whether `constraint` returns a pair (value, anything), as for `jax.grad`.
     """
+    chex.assert_rank(point, 1)
     output, subgradient = jax.value_and_grad(constraint, has_aux=has_aux)(point)
     value, aux = output if has_aux else (output, None)
     # Scaled to a largest entry of 1, the subgradient's square cannot leave the range.

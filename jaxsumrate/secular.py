@@ -45,7 +45,7 @@ def perron_vectors(problem: Problem, sinr: Array, guess: Array) -> tuple[Array, 
 
     def unfinished(state: tuple[int, Array, Array]) -> Array:
         count, radius, previous = state
-        settled = jnp.abs(radius - previous) <= 0.1 * jnp.finfo(radius.dtype).eps ** 0.5 * radius
+        settled = jnp.abs(radius - previous) <= jnp.finfo(radius.dtype).eps ** 0.7 * radius
         return (count < MAX_STEPS) & ~settled
 
     def advance(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:

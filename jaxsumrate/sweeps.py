@@ -78,7 +78,7 @@ def chunks(
     with tqdm(total=drops, unit=" drops", disable=quiet, delay=0.5) as bar:
         for index, first in enumerate(range(0, drops, chunk_size)):
             count = min(chunk_size, drops - first)
-            yield jax.tree.map(lambda leaf: leaf[:count], compute(index))  # noqa: B023
+            yield _leading(compute(index), count)
             bar.update(count)
 
 
@@ -109,7 +109,7 @@ def _chunk_function(
         results = jax.device_get(run(np.uint32(index * chunk_size)))
         if not jax.tree.leaves(results):
             raise ValueError("the function returns no arrays")
-        return jax.tree.map(lambda leaf: leaf[:chunk_size], results)
+        return _leading(results, chunk_size)
 
     return compute
 
@@ -157,6 +157,10 @@ def _resumable(
         return results
 
     return resumed
+
+
+def _leading(results: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
 def _from_first_process(values: Any) -> Any:

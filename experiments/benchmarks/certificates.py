@@ -1,5 +1,6 @@
 """Branch and bound: the paper's drops, a published benchmark, and the largest network it closes."""
 
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,15 @@ BIT = math.log(2)
 
 def timed(problems: list[jsr.Problem], tolerance: float) -> tuple[list[Any], np.ndarray, float]:
     """Each certificate and its time, and the time that compiling took before."""
-    # A poor start compiles the parts that the first problem might not need.
-    poor_start = {"start": np.zeros(len(problems[0].noise)), "max_seconds": 0}
-    _, compiling = harness.best_time(
-        lambda: [
-            jsr.certify(problems[0], tolerance, **keywords)
-            for keywords in (poor_start, {"max_seconds": 0})
-        ],
-        1,
-    )
-    runs = [harness.best_time(lambda p=p: jsr.certify(p, tolerance), 1) for p in problems]  # type: ignore[misc]
+    certify = functools.partial(jsr.certify, tolerance=tolerance)
+
+    def compile_all() -> None:
+        # A poor start reaches the parts that the first problem alone might not need.
+        for start in (0 * problems[0].p_max, None):
+            certify(problems[0], max_seconds=0, start=start)
+
+    _, compiling = harness.best_time(compile_all, 1)
+    runs = [harness.best_time(functools.partial(certify, problem), 1) for problem in problems]
     return [run[0] for run in runs], np.array([run[1] for run in runs]), compiling
 
 

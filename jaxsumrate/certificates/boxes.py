@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsumrate.certificates.logarithm import log1p
-from jaxsumrate.linalg import largest
+from jaxsumrate.linalg import diagonal, largest
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.optimality import cross_coupling, marginals
 
@@ -176,7 +176,7 @@ def split(problem: Problem, box: Box, relaxation: Relaxation) -> tuple[Box, Box]
 
 def _columns(problem: Problem) -> tuple[Array, Array, Array]:
     """Noise, self-interference and weights, as columns."""
-    return problem.noise[:, None], jnp.diagonal(problem.coupling)[:, None], problem.weights[:, None]
+    return problem.noise[:, None], diagonal(problem.coupling)[:, None], problem.weights[:, None]
 
 
 def _loads(problem: Problem, powers: Array) -> Array:

@@ -59,7 +59,7 @@ def batch_size(stack: Stack) -> int:
 @jax.jit
 def init(problem: Problem) -> Stack:
     """A small stack, which most searches never outgrow, holding the whole range of powers."""
-    room = BATCHES_PER_STACK * (256 if 12 < len(problem.p_max) <= 64 else 32)
+    room = BATCHES_PER_STACK * (256 if 16 < len(problem.p_max) <= 64 else 32)
     high = jnp.tile(problem.p_max, (room, 1))
     whole = Box(jnp.zeros_like(high), high)
     return Stack(whole, jnp.full(room, jnp.inf, float), jnp.array(1, int), jnp.zeros(()))
@@ -121,7 +121,7 @@ def step(
     stays_open = live & (bounds > threshold)
 
     halves = boxes.split(problem, boxes.shrink(problem, popped, relaxed, threshold), relaxed)
-    order = jnp.flatnonzero(stays_open, size=batch)
+    order = jnp.argsort(~stays_open, stable=True)
 
     def push(field: Array, lower: Array, upper: Array) -> Array:
         children = lax.collapse(jnp.stack([lower.T[order], upper.T[order]], axis=1), 0, 2)

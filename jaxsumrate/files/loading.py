@@ -86,11 +86,7 @@ def read_network(
     Args:
         path: the file, or "-".
         noise: overrides the file, like the next five. Powers may be text with a unit: "-94dBm".
-        p_max: see `make_problem`, also for `total_power`, `budgets` and `weights`.
-        total_power: as above.
-        budgets: as above.
-        weights: as above.
-        self_interference: see `from_gains`.
+        p_max, total_power, budgets, weights, self_interference: as for `from_gains`.
         variables: the file's own name for a key, such as `{"gains": "G"}`.
         db: the matrix is in decibels.
         amplitude: the matrix holds real or complex amplitudes, whose squares are the gains.

@@ -57,7 +57,7 @@ def _heats(users: int, budgets: int) -> list[tuple[int, int]]:
     factor = 3 if budgets else 1
     if users <= MANY_USERS:
         return [(max(20, users), 3 * factor)]
-    return [(20, 3 * factor), (60, factor), (min(users, 300), factor)]
+    return [(20, 3 * factor), (40, factor), (400, factor)]
 
 
 def _starts(problem: Problem) -> Array:

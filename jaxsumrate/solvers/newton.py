@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.linalg import largest, matmul, matvec, solve_definite, total, vecmat
+from jaxsumrate.linalg import diagonal, largest, matmul, matvec, solve_definite, total, vecmat
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.optimality import Marginals, budget_errors, marginals, user_errors
 
@@ -72,10 +72,10 @@ def climb(problem: Problem, start: Array) -> tuple[Array, Array]:
 
 def init(problem: Problem, powers: Array) -> State:
     """The state at feasible `powers`."""
-    one = jnp.ones((), powers.dtype)
-    anchors, penalty = jnp.zeros(len(problem.budgets), powers.dtype), _stake(problem, powers)
-    gradient = marginals(problem, powers)
-    return State(powers, gradient, anchors, 10 * penalty, 1e-3 * one, one, jnp.array(0))
+    anchors, stake = jnp.zeros(len(problem.budgets), powers.dtype), _stake(problem, powers)
+    gradient, damping = marginals(problem, powers), jnp.full_like(stake, 1e-3)
+    residual = largest(user_errors(problem, powers, gradient, anchors, stake))
+    return State(powers, gradient, anchors, 10 * stake, damping, residual, jnp.array(0))
 
 
 def step(problem: Problem, state: State) -> State:
@@ -129,13 +129,13 @@ def _curvature(problem: Problem, powers: Array) -> tuple[Array, Array]:
     interference = problem.interference(powers)
     received = interference + powers
     own = problem.weights / received / received
-    shares = problem.coupling / received[:, None]
     sinr = powers / interference
-    mixed = own[:, None] * problem.coupling
-    convex = matmul(shares.T, (problem.weights * sinr * (2 + sinr))[:, None] * shares)
-    concave = own + 2 * jnp.diagonal(mixed) + vecmat(problem.weights, shares**2)
+    # Half of the convex part plus the mixed part; adding the transpose completes both.
+    weighted = (own * sinr * (1 + sinr / 2))[:, None] * problem.coupling
+    half = own[:, None] * problem.coupling - matmul(problem.coupling.T, weighted)
+    concave = own + 2 * own * diagonal(problem.coupling) + vecmat(own, problem.coupling**2)
     tiny = jnp.finfo(powers.dtype).tiny
-    return jnp.diag(own) + mixed + mixed.T - convex, jnp.maximum(concave, tiny**0.5)
+    return jnp.diag(own) + half + half.T, jnp.maximum(concave, tiny**0.5)
 
 
 def _prices(problem: Problem, state: State, powers: Array) -> Array:

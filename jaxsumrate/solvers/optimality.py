@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.linalg import largest, matvec, total, vecmat
+from jaxsumrate.linalg import diagonal, largest, matvec, total, vecmat
 from jaxsumrate.problem import Problem
 
 MAX_PRICE_SWEEPS = 200
@@ -33,7 +33,7 @@ def marginals(problem: Problem, powers: Array) -> Marginals:
     """The two parts of the gradient at `powers`."""
     cross = cross_coupling(problem)
     foreign = matvec(cross, powers) + problem.noise
-    interference = foreign + jnp.diagonal(problem.coupling) * powers
+    interference = foreign + diagonal(problem.coupling) * powers
     slope = problem.weights / (interference + powers)
     return Marginals(
         slope * (foreign / interference), vecmat(slope * (powers / interference), cross)

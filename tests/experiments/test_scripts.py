@@ -1,0 +1,65 @@
+"""Each script's quick run, and what its numbers must show."""
+
+import csv
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT
+
+
+@pytest.fixture
+def table(tmp_path):
+    def table(name):
+        script = ROOT / "experiments" / f"{name}.py"
+        subprocess.run([sys.executable, script, "--quick", "--out", tmp_path], check=True)
+        assert {path.suffix for path in tmp_path.glob(f"{name}.*")} == {".csv", ".pdf", ".png"}
+        header, *rows = csv.reader((tmp_path / f"{name}.csv").read_text().splitlines())
+        return dict(zip(header, np.array(rows).T, strict=True))
+
+    return table
+
+
+@pytest.mark.parametrize("name", ["figure1", "figure2"])
+def test_figures_start_like_the_committed_ones(table, name):
+    with (ROOT / "paper_figures" / f"{name}.csv").open() as file:
+        committed = list(csv.DictReader(file))[:30]
+    for column, values in table(name).items():
+        expected = [float(row[column]) for row in committed]
+        np.testing.assert_allclose(values.astype(float), expected, rtol=1e-8)
+
+
+def test_convexity_table(table):
+    columns = table("convexity_table")
+    share = dict(zip(columns["condition"], columns["percent"].astype(float), strict=True))
+    assert share["inverse-Z"] <= min(share["region convex"], share["SINR test"])
+    assert share["SINR test"] < share["rate test"]
+
+
+def test_step_size_sweep(table):
+    shortfall = table("step_size_sweep")["median shortfall"].astype(float)
+    assert 0 < shortfall.min() < 1e-3 < shortfall.max() < 1
+
+
+def test_optimality(table):
+    columns = table("optimality")
+    assert columns["solve: relative gap"].astype(float).max() < 1e-8
+    assert columns["WMMSE, start (b): relative gap"].astype(float).min() > 1e-3
+
+
+def test_rate_region(table):
+    columns = table("rate_region")
+    weak, strong = columns["rate 2"][columns["curve"] == "optimum"].astype(float)
+    assert weak > 1 and strong == 0
+
+
+def test_access_point_placement(table):
+    means = table("access_point_placement")["held-out mean"].astype(float)
+    assert means[-1] > means[0]
+
+
+@pytest.mark.parametrize("name", ["hsd_step", "solve", "perron", "sampled_test"])
+def test_benchmarks_agree_with_their_baselines(name):
+    script = ROOT / "experiments" / "benchmarks" / f"{name}.py"
+    assert "| ratio |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)
