@@ -95,7 +95,11 @@ def _chunk_function(
         offset = first + lax.axis_index("drops").astype(jnp.uint32) * (batches * width)
         indices = offset + jnp.arange(batches * width, dtype=jnp.uint32)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
-        return lax.map(function, keys, batch_size=width if width > 1 else None)
+        if width == 1:
+            return lax.map(function, keys)
+        # lax.map's own batch_size fails on an empty result, such as a problem with no budgets.
+        results = lax.map(jax.vmap(function), keys.reshape(batches, width))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), results)
 
     everywhere, split = PartitionSpec(), PartitionSpec("drops")
     sharded = jax.shard_map(

@@ -53,6 +53,11 @@ def test_drop_i_depends_on_the_seed_and_i_alone(chunk_size, batch_size):
     assert_array_equal(found, expected)
 
 
+def test_results_may_be_empty_arrays():
+    problems = jsr.sweep(lambda key: jsr.make_problem(jax.random.uniform(key), 1, p_max=1), 5)
+    assert problems.budgets.shape == (5, 0, 1)
+
+
 def test_one_compilation(caplog):
     with jax.log_compiles():
         jsr.sweep(uniform, 23, chunk_size=5)

@@ -38,7 +38,8 @@ class Certificate(NamedTuple):
         certified: whether the gap is within the tolerance.
         proof: what gave the bound: "interference-free", "convexity" or "branch-and-bound".
         boxes: how many the branch and bound examined.
-        stopped_by: None if certified, else "time limit", "memory limit" or "interrupt".
+        stopped_by: None if certified, else "time limit", "memory limit", "interrupt", or
+            "rounding" if the tolerance is below what float64 can prove.
     """
 
     solution: Solution
@@ -100,8 +101,9 @@ def narrow(
         return
 
     # The search may hold powers that beat the solution by rounding alone; leave room for that.
-    slack = min(tolerance / 2, 1e-10 * best.upper_bound)
-    main, scout = _Search(problem, tolerance - slack), None
+    provable = max(tolerance, 64 * boxes.rounding(problem) * float(solution.sum_rate))
+    slack = min(provable / 2, 1e-10 * best.upper_bound)
+    main, scout = _Search(problem, provable - slack), None
     with tqdm(unit=" boxes", unit_scale=True, disable=None, delay=1, leave=False) as bar:
         for call in itertools.count():
             current = main
@@ -119,7 +121,8 @@ def narrow(
             if best.certified:
                 return
             if main.over or not in_time():
-                yield best._replace(stopped_by="memory limit" if main.over else "time limit")
+                cause = "rounding" if main.stack.size == 0 else "memory limit"
+                yield best._replace(stopped_by=cause if main.over else "time limit")
                 return
 
 

@@ -50,6 +50,8 @@ def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
         stack = _rows(array, axes)
     elif array.size == 1:
         stack = array.reshape((1,) * (1 + rank))
+    elif array.shape == ((1, 1, drops) if axes.last else (drops, 1, 1)):
+        stack = array.reshape(drops, *[1] * rank)
     elif rank == 1 and array.squeeze().shape == (users,):
         stack = array.reshape(1, users)
     elif array.squeeze().shape == (drops,):

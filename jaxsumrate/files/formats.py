@@ -17,15 +17,19 @@ import numpy as np
 from jaxsumrate.files import limits, tables, text
 
 BARE = "the matrix"
-# Sheets of a workbook that hold a vector.
-VECTOR_SHEETS = ("noise", "p_max", "total_power", "weights", "self_interference")
 
 
 class Variable(NamedTuple):
-    """`read()` gives an array, a string, a list or a Table. `shape` is () until that is known."""
+    """`read()` gives an array, text, a list, a Table or a Sheet. `shape` is () if not yet known."""
 
     shape: tuple[int, ...]
     read: Callable[[], Any]
+
+
+class Sheet(NamedTuple):
+    """A workbook's sheet, whose reading depends on the part that it plays."""
+
+    rows: text.Rows
 
 
 class Contents(NamedTuple):
@@ -33,6 +37,7 @@ class Contents(NamedTuple):
 
     variables: dict[str, Variable]
     is_workspace: bool = False
+    not_matrices: frozenset[str] = frozenset()
 
 
 @contextlib.contextmanager
@@ -47,7 +52,8 @@ def opened(path: str | Path) -> Iterator[Contents]:
         head = file.read(520)
         file.seek(0)
         context, reader = _recognise(head, Path(path).suffix.lower())
-        variables, is_workspace = _guarded(context, reader, file, stack)
+        contents = _guarded(context, reader, file, stack)
+        variables = contents.variables
         # A file that is one struct or one object is read as its fields.
         prefixes = {name.partition(".")[0] if "." in name else "" for name in variables}
         skip = len(min(prefixes)) + 1 if len(prefixes) == 1 and min(prefixes) else 0
@@ -55,7 +61,7 @@ def opened(path: str | Path) -> Iterator[Contents]:
             name[skip:]: Variable(shape, functools.partial(_guarded, f"in {name}", read))
             for name, (shape, read) in variables.items()
         }
-        yield Contents(guarded, is_workspace)
+        yield contents._replace(variables=guarded)
 
 
 def _recognise(head: bytes, suffix: str) -> tuple[str, Callable[..., Contents]]:
@@ -105,7 +111,8 @@ def _known(value: Any) -> Variable:
 def _flatten(name: str, value: Any) -> dict[str, Variable]:
     """Nested objects and structs become dotted names."""
     if not isinstance(value, dict) or name == "settings":
-        return {name: _known(value)}
+        # JSON's null stands for a value that is not set.
+        return {} if value is None else {name: _known(value)}
     parts = (_flatten(f"{name}.{key}" if name else key, inner) for key, inner in value.items())
     return {key: variable for part in parts for key, variable in part.items()}
 
@@ -177,20 +184,16 @@ def _workbook(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
         sheet.reset_dimensions()  # some writers state them wrongly
         rows = sheets[sheet.title] = {}
         for row, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if any(value is not None for value in values):
+            if any(value is not None and str(value).strip() for value in values):
                 rows[row] = ["" if value is None else str(value).strip() for value in values]
                 limits.require_few_users(len(rows) - 64)
 
     def is_data(rows: text.Rows) -> bool:
         return any(sum(text.number(cell) is not None for cell in r) > 1 for r in rows.values())
 
-    def variable(name: str) -> Variable:
-        read = tables.read_vector if name in VECTOR_SHEETS else tables.read_matrix
-        return Variable((), functools.partial(read, sheets[name]))
-
-    matrices = [name for name, rows in sheets.items() if is_data(rows)] or list(sheets)[:1]
-    names = dict.fromkeys([*matrices, *(name for name in sheets if name in VECTOR_SHEETS)])
-    return Contents({name: variable(name) for name in names}, is_workspace=True)
+    filled = {name: _known(Sheet(rows)) for name, rows in sheets.items() if rows}
+    small = {name for name in filled if not is_data(sheets[name]) and len(filled) > 1}
+    return Contents(filled, is_workspace=True, not_matrices=frozenset(small))
 
 
 def _mat_v5(file: IO[bytes], _: contextlib.ExitStack) -> Contents:

@@ -1,6 +1,5 @@
 """From a file and the user's options to a Problem, with the convention that was used."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,19 +9,15 @@ import jax
 import numpy as np
 
 from jaxsumrate import checks
-from jaxsumrate.files import formats, limits, names, units
+from jaxsumrate.files import formats, limits, names, sheets, tables, units
 from jaxsumrate.files.axes import Axes, arrange, find_axes
+from jaxsumrate.files.conventions import describe, doubts
 from jaxsumrate.files.saving import FORMAT_VERSION
 from jaxsumrate.files.tables import Table
 from jaxsumrate.problem import Problem, from_gains, make_problem
 
 # The output's unit is that of the first of these that is present.
 POWERS = ("p_max", "total_power", "noise", "sigma2")
-MEANINGS = {
-    "gains": "gains[{}] is from transmitter j to receiver i",
-    "coupling": "coupling[{}] is from transmitter j to receiver i, over i's own gain",
-    "ck": "SINR = bk .* p ./ (ck' * p + sigma2), so ck[{}] is from transmitter j to receiver i",
-}
 
 
 class Network(NamedTuple):
@@ -106,6 +101,8 @@ def read_network(
             if chosen[kind].shape:
                 find_axes(kind, chosen[kind].shape, batch_axis)
             stored = {key: _read(key, variable) for key, variable in chosen.items()}
+            # MATLAB's [] stands for a value that is not set.
+            stored = {k: v for k, v in stored.items() if k == kind or getattr(v, "size", 1) != 0}
             _require_complete(kind, {*stored, *overrides}, contents)
         fields, axes, unit = _arrays(kind, stored, overrides, batch_axis)
         fields[kind] = _as_power_gains(kind, fields[kind], db, amplitude, transpose)
@@ -113,12 +110,18 @@ def read_network(
         if faults and axes.drops is None:
             raise ValueError(faults[0] + (" (counted after --transpose)" if transpose else ""))
         labels = _labels(stored, kind, axes.users)
-    except ValueError as error:
+    except (OverflowError, ValueError) as error:
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
 
     problem = jax.tree.map(lambda *parts: np.concatenate(parts), *sound) if sound else None
-    convention = _convention(kind, axes, unit, unused, db, amplitude, transpose)
-    cautions = _cautions(stored[kind], fields[kind], db, transpose)
+    notes = [
+        *getattr(stored[kind], "notes", ()),
+        *[f"not used: {', '.join(unused[:20])}"][: len(unused)],
+    ]
+    convention = "; ".join([*describe(kind, axes, unit, db, amplitude, transpose), *notes])
+    cautions = doubts(stored, kind, fields[kind], axes, db, transpose)
+    if unused and not contents.is_workspace:
+        cautions.append(f"unknown keys were not used: {', '.join(unused[:20])}")
     return Network(problem, axes.drops, faults, labels, unit, convention, cautions)
 
 
@@ -133,7 +136,15 @@ def _version(chosen: Mapping[str, formats.Variable]) -> int | None:
 
 def _read(key: str, variable: formats.Variable) -> Any:
     limits.require_fits(key, variable.shape)
-    return variable.read()
+    value = variable.read()
+    if not isinstance(value, formats.Sheet):
+        return value
+    try:
+        if key in names.MATRICES:
+            return tables.read_matrix(value.rows)
+        return list(value.rows.values()) if key == "budgets" else sheets.read_vector(value.rows)
+    except ValueError as error:
+        raise ValueError(f"in the sheet for {key}: {error}") from None
 
 
 def _require_complete(kind: str, present: set[str], contents: formats.Contents) -> None:
@@ -240,41 +251,9 @@ def _labels(stored: dict[str, Any], kind: str, users: int) -> list[str] | None:
             raise ValueError(f"there are {len(labels)} labels for {users} users")
         return labels
     table = stored[kind]
-    return table.row_labels or table.column_labels if isinstance(table, Table) else None
-
-
-def _convention(
-    kind: str,
-    axes: Axes,
-    unit: str | None,
-    unused: list[str],
-    db: bool,
-    amplitude: bool,
-    transpose: bool,
-) -> str:
-    scale = "power gains in dB" if db else "amplitudes" if amplitude else "linear power gains"
-    parts = [
-        MEANINGS[kind].format("j, i" if transpose != (kind == "ck") else "i, j"),
-        f"read as {scale}",
-        f"powers in {unit}" if unit else "noise and powers linear, in one unit",
-    ]
-    if axes.drops:
-        parts.append(f"{axes.drops} drops along the {'last' if axes.last else 'first'} axis")
-    if axes.drops == axes.users:
-        parts.append("vectors are per user")
-    if unused:
-        parts.append(f"not used: {', '.join(unused[:20])}")
-    return "; ".join(parts)
-
-
-def _cautions(source: Any, gains: np.ndarray, db: bool, transpose: bool) -> list[str]:
-    cautions = []
-    if db and gains.min() > 1e3:
-        cautions.append("every gain is above 30 dB; path losses must be negated to be gains")
-    if isinstance(source, Table):
-        senders = source.column_labels if transpose else source.row_labels
-        if senders and all(re.match(r"tx|transmitter", name, re.IGNORECASE) for name in senders):
-            cautions.append(
-                "what was read as receivers is labelled as transmitters; see --transpose"
-            )
-    return cautions
+    labels = table.row_labels or table.column_labels or [] if isinstance(table, Table) else []
+    for key, other in stored.items():
+        own = other.row_labels if isinstance(other, Table) else None
+        if own and own != labels and set(own) == set(labels):
+            raise ValueError(f"{key} lists the users in another order than the matrix does")
+    return labels or None

@@ -41,12 +41,17 @@ def assign(
     for name in unused:
         candidates = [key for key in absent if not (has_matrix and key in MATRICES)]
         if meant := _resembles(name, candidates):
+            if re.search(r"db[mw]?$", name, re.IGNORECASE) and meant not in MATRICES:
+                raise ValueError(
+                    f"{name!r} looks like decibels: give {meant} by its flag, with a unit"
+                )
             raise ValueError(
                 f"{name!r} is not a known key; did you mean {meant!r}? Rename it, "
                 f"or pass --var {meant}={name} (or --var {meant}= if it is something else)"
             )
-    if not has_matrix and len(unused) == 1:
-        names["gains"] = unused.pop()
+    candidates = [name for name in unused if name not in contents.not_matrices]
+    if not has_matrix and len(candidates) == 1:
+        names["gains"] = unused.pop(unused.index(candidates[0]))
     matrices = [key for key in MATRICES if key in names]
     if len(matrices) != 1:
         trouble = f"it has both {' and '.join(matrices)}" if matrices else "it has no gains"
@@ -71,9 +76,9 @@ def holdings(contents: Contents) -> str:
 
 def _resembles(name: str, keys: list[str]) -> str | None:
     def plain(word: str) -> str:
-        return re.sub(r"[\W_]", "", word.lower())
+        return re.sub(r"[\W_]|db[mw]?$", "", word.lower())
 
     # A two-letter key resembles too much.
     spellings = {plain(key): key for key in keys if len(key) > 2}
-    close = difflib.get_close_matches(plain(name), spellings, n=1, cutoff=0.8)
+    close = difflib.get_close_matches(plain(name), spellings, n=1, cutoff=0.75)
     return spellings[close[0]] if close else None

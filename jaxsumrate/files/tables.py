@@ -8,13 +8,20 @@ import numpy as np
 from jaxsumrate.files.limits import require_few_users
 from jaxsumrate.files.text import Rows, number
 
+_LINK_END = re.compile(r"tx|rx|transmitter|receiver", re.IGNORECASE)
+
 
 class Table(NamedTuple):
-    """A square matrix, with the labels of its rows and columns where it has them."""
+    """A square matrix, with the labels of its rows and columns where it has them.
+
+    `notes` say what was passed over or moved; `cautions` say what may have been misread.
+    """
 
     values: np.ndarray
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:
@@ -24,7 +31,7 @@ def read_matrix(rows: Rows, delimiter: str = "") -> Table:
     body = _body(rows, values)
     first = body[0]
     # pandas and R print a header that has no cell above the row labels.
-    if len(body) > 1 and len(rows[first]) + 1 == len(rows[body[1]]) and _counts(rows[first]):
+    if len(body) > 1 and len(rows[first]) + 1 == len(rows[body[1]]) and counts_upwards(rows[first]):
         rows[first], values[first] = ["", *rows[first]], [None, *values[first]]
     width = max(map(len, rows.values()))
     for row in rows:
@@ -45,20 +52,31 @@ def read_matrix(rows: Rows, delimiter: str = "") -> Table:
     down, across = _labels(rows, body, columns)
     if down and re.fullmatch(r"(grand )?total|sum|mean|average|all", down[-1], re.IGNORECASE):
         raise ValueError(f"row {body[-1]} is labelled {down[-1]!r}: remove totals from the matrix")
-    return _aligned(Table(matrix, down, across))
+    return _aligned(Table(matrix, down, across, *_remarks(rows, body, columns)))
 
 
-def read_vector(rows: Rows) -> np.ndarray:
-    """The numbers of a table that has one row or one column of them."""
-    found = [
-        (row, column, value)
-        for row, cells in rows.items()
-        for column, value in enumerate(map(number, cells))
-        if value is not None
-    ]
-    if len({row for row, _, _ in found}) != 1 and len({column for _, column, _ in found}) != 1:
-        raise ValueError("its numbers must be in one row or in one column")
-    return np.array([value for _, _, value in found])
+def _remarks(rows: Rows, body: list[int], columns: list[int]) -> tuple[tuple[str, ...], ...]:
+    """Notes and cautions about what stands around the matrix. Refuses what would change it."""
+    notes, cautions = [], []
+    for row in (row for row in rows if row not in body):
+        line = " ".join(rows[row]).strip()
+        if re.search(r"scale factor|\d\s*\*$", line, re.IGNORECASE):
+            raise ValueError(
+                f"row {row} holds a common factor, {line[:40]!r}: save the full values"
+            )
+        if any(number(c) is not None for c in rows[row]) and not _whole_numbers(rows[row][1:]):
+            notes.append(f"row {row} not used")
+    edges = {
+        f"row {body[0]}": [rows[body[0]][column] for column in columns],
+        f"column {columns[0] + 1}": [rows[row][columns[0]] for row in body],
+    }
+    for name, cells in edges.items():
+        if len(cells) > 2 and counts_upwards(cells):
+            cautions.append(f"{name} counts upwards like labels, but was read as gains")
+    beside = [cell for n, cell in enumerate(rows[body[0]]) if n != columns[0]]
+    if len(body) == 1 and len(rows) == 1 and any(re.search(r"\d", cell) for cell in beside):
+        raise ValueError(f"row {body[0]} is the only row, but holds several numbers")
+    return tuple(notes), tuple(cautions)
 
 
 def _body(rows: Rows, values: dict[int, list[float | complex | None]]) -> list[int]:
@@ -68,7 +86,7 @@ def _body(rows: Rows, values: dict[int, list[float | complex | None]]) -> list[i
     if not most:
         raise ValueError("it holds no numbers")
     full = [row for row, count in counts.items() if 2 * count > most]
-    plain = [row for row in full if 2 * counts[row] >= sum(map(bool, rows[row]))] or full
+    plain = [row for row in full if 2 * counts[row] > sum(map(bool, rows[row]))] or full
     return [row for row in rows if plain[0] <= row <= plain[-1]]
 
 
@@ -79,7 +97,7 @@ def _whole_numbers(cells: list[str]) -> list[int] | None:
     return whole if len(set(whole)) == len(cells) else None
 
 
-def _counts(cells: list[str]) -> bool:
+def counts_upwards(cells: list[str]) -> bool:
     """Whether the cells count upwards from 0 or from 1."""
     return _whole_numbers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
 
@@ -91,9 +109,9 @@ def _without_numeric_labels(
     top = [rows[body[0]][column] for column in columns]
     side = [rows[row][columns[0]] for row in body]
     above = [rows[row] for row in rows if row < body[0]]
-    if len(body) == len(columns) + 1 and _counts(top):
+    if len(body) == len(columns) + 1 and counts_upwards(top):
         return body[1:], columns
-    if len(columns) == len(body) + 1 and _counts(side):
+    if len(columns) == len(body) + 1 and counts_upwards(side):
         return body, columns[1:]
     if len(columns) > 1 and above and _whole_numbers(side):
         header = above[-1][columns[0] : columns[-1] + 1]
@@ -103,7 +121,7 @@ def _without_numeric_labels(
         return body, columns
 
     across, down = _whole_numbers(top[1:]), _whole_numbers(side[1:])
-    both_count = _counts(top[1:]) and _counts(side[1:])
+    both_count = counts_upwards(top[1:]) and counts_upwards(side[1:])
     if number(top[0]) is None and across and down and (both_count or set(across) == set(down)):
         return body[1:], columns[1:]
     if number(top[0]) == 0 and both_count and len(body) > 2:
@@ -141,7 +159,7 @@ def _require_numbers(
             f"the matrix must be square, but rows {body[0]} to {body[-1]} and columns "
             f"{columns[0] + 1} to {columns[-1] + 1} make it {len(body)} x {len(columns)}"
         )
-    if len(body) == 1 and any(not _counts([c for c in rows[row] if c]) for row in strays):
+    if len(body) == 1 and any(not counts_upwards([c for c in rows[row] if c]) for row in strays):
         raise ValueError(f"rows {body[0]} and {strays[0]} both hold numbers, but make no matrix")
 
 
@@ -176,7 +194,7 @@ def _labels(
 
 def _aligned(table: Table) -> Table:
     """Puts the columns in the order of the rows, where the labels show that they differ."""
-    matrix, down, across = table
+    matrix, down, across = table[:3]
     if across is None:
         return table
 
@@ -191,8 +209,13 @@ def _aligned(table: Table) -> Table:
                 "labels to match them with: sort the columns, or label the rows"
             )
         return table
-    for wanted, have in ((down, across), (endings(down), endings(across))):
-        if set(wanted) == set(have) and len(set(have)) == len(have):
-            order = [have.index(name) for name in wanted]
-            return Table(matrix[:, order], down, [across[index] for index in order])
-    return table
+    wanted, have = (down, across) if set(down) == set(across) else (endings(down), endings(across))
+    if wanted == have or sorted(wanted) != sorted(have) or len(set(have)) < len(have):
+        return table
+    # Transmitter k and receiver k are one link, but base station k need not serve user k.
+    if wanted is not down and not all(_LINK_END.match(name) for name in down + across):
+        caution = "rows and columns are numbered in different orders, and were paired as they stand"
+        return table._replace(cautions=(*table.cautions, caution))
+    order = [have.index(name) for name in wanted]
+    notes = (*table.notes, "columns put in the order of the rows' labels")
+    return Table(matrix[:, order], down, [across[n] for n in order], notes, table.cautions)

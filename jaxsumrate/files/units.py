@@ -65,6 +65,8 @@ def common_unit(powers: dict[str, Quantity]) -> str | None:
 
 
 def _parse(where: str, cell: Any, is_power: bool) -> Quantity:
+    if cell is None:  # how MATLAB writes NaN in JSON; the drop is refused later, by itself
+        return Quantity(np.asarray(np.nan))
     if isinstance(cell, int | float | complex):
         return Quantity(np.asarray(cell * 1.0))
     typed = cell.strip() if isinstance(cell, str) else ""
@@ -76,8 +78,7 @@ def _parse(where: str, cell: Any, is_power: bool) -> Quantity:
     match = re.fullmatch(r"([^,]*[0-9.])\s*([a-zA-Zµμ]+)", typed)
     value = number(match[1]) if match else None
     if not match or not isinstance(value, float) or not is_power:
-        shown = "null" if cell is None else repr(cell)[:40]
-        raise ValueError(f"{where} is {shown}, not a plain number")
+        raise ValueError(f"{where} is {repr(cell)[:40]}, not a plain number")
     unit = re.sub("[µμ]", "u", match[2])
     if unit.lower() in DECIBELS:
         with np.errstate(over="ignore"):

@@ -49,8 +49,8 @@ def _solve(problem: AnyProblem, method: str) -> Solution:
         return implicit.without_derivatives(trace(problem, method).solution)
     if isinstance(problem, GeneralProblem):
         return implicit.without_derivatives(smooth.refine(problem, _best_of_hsd(problem)))
-    found = best_kkt_point(lax.stop_gradient(problem))
-    return kkt_solution(problem, *implicit.differentiable(problem, *found))
+    point = implicit.differentiable(problem, *best_kkt_point(lax.stop_gradient(problem)))
+    return kkt_solution(problem, *point)._replace(sum_rate=implicit.optimal_value(problem, *point))
 
 
 @functools.partial(jax.jit, static_argnames="method")

@@ -14,6 +14,8 @@ from jaxsumrate.linalg import diagonal, largest, matmul, matvec, solve_definite,
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.optimality import Marginals, budget_errors, marginals, user_errors
 
+SPARE_STEPS = 10
+
 
 class State(NamedTuple):
     """An iterate.
@@ -58,16 +60,23 @@ def climb(problem: Problem, start: Array) -> tuple[Array, Array]:
     """Steps from `start` until the KKT conditions hold. Returns powers and budget prices."""
     limit = 200 + len(start) // 2 + (800 if len(problem.budgets) else 0)
 
-    def unfinished(state: State) -> Array:
-        return (state.residual > tolerance(start.dtype) / 8) & (state.steps < limit)
+    def unfinished(carry: tuple[State, Array]) -> Array:
+        state, spare = carry
+        lingering = _unwanted(problem, state) & (state.powers > 0)
+        return (_is_rough(state) | lingering.any() & (spare > 0)) & (state.steps < limit)
 
-    state = lax.while_loop(unfinished, lambda state: step(problem, state), init(problem, start))
-    prices = _prices(problem, state, state.powers)
-    # A power too small to matter passes the residual test; its gradient says that it is off.
-    gain, harm = state.marginals
-    off = gain < (1 - tolerance(start.dtype) ** 0.5) * (harm + vecmat(prices, problem.budgets))
-    off &= state.powers * gain <= tolerance(start.dtype) / 4 * _stake(problem, state.powers)
-    return jnp.where(off, 0, state.powers), prices
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, spare = carry
+        return step(problem, state), jnp.where(_is_rough(state), spare, spare - 1)
+
+    # A power too small to matter passes the residual test. If its gradient says that the user is
+    # off, zero it at once where no one can tell, or else spend a few more steps on it.
+    faint = start * marginals(problem, start).gain <= jnp.finfo(start.dtype).eps * _stake(
+        problem, start
+    )
+    first = init(problem, jnp.where(faint & _unwanted(problem, init(problem, start)), 0, start))
+    state, _ = lax.while_loop(unfinished, advance, (first, jnp.array(SPARE_STEPS)))
+    return state.powers, _prices(problem, state, state.powers)
 
 
 def init(problem: Problem, powers: Array) -> State:
@@ -99,6 +108,16 @@ def step(problem: Problem, state: State) -> State:
     )
     residual = jnp.maximum(user_error, budget_error)
     return State(powers, gradient, anchors, penalty, damping, residual, state.steps + 1)
+
+
+def _is_rough(state: State) -> Array:
+    return state.residual > tolerance(state.powers.dtype) / 8
+
+
+def _unwanted(problem: Problem, state: State) -> Array:
+    """The users whose power clearly costs more than it gains."""
+    cost = state.marginals.harm + vecmat(_prices(problem, state, state.powers), problem.budgets)
+    return state.marginals.gain < (1 - tolerance(cost.dtype) ** 0.5) * cost
 
 
 def _direction(problem: Problem, state: State) -> Array:

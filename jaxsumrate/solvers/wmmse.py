@@ -56,16 +56,18 @@ def init(problem: Problem, powers: Array) -> State:
 def step(problem: Problem, state: State) -> State:
     """Updates the receivers, the error weights and then the powers, each in closed form."""
     interference = problem.interference(state.powers)
-    pull = problem.weights * jnp.sqrt(state.powers) / interference
+    pull = jnp.where(state.powers > 0, problem.weights / interference, 0)
     cost = problem.weights * (state.powers / interference) / (interference + state.powers)
     cost = cost + vecmat(cost, problem.coupling)
 
     def demand(budget_cost: Array) -> Array:
-        amplitude = pull / jnp.where(pull > 0, cost + budget_cost, 1)
-        return jnp.minimum(problem.p_max, amplitude**2)
+        growth = pull / jnp.where(pull > 0, cost + budget_cost, 1)
+        return jnp.minimum(problem.p_max, state.powers * growth * growth)
 
     rows = problem.budgets
-    ceiling = jnp.linalg.norm(jnp.where(rows > 0, pull[None] * lax.rsqrt(rows), 0), axis=1)
+    ceiling = jnp.linalg.norm(
+        jnp.where(rows > 0, pull[None] * jnp.sqrt(state.powers[None] / rows), 0), axis=1
+    )
     prices = clearing_prices(demand, rows, ceiling, state.prices)
     return State(within_limits(problem, demand(vecmat(prices, rows))), prices)
 

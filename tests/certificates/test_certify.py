@@ -114,3 +114,9 @@ def test_bad_arguments():
         jsr.certify(problem, max_seconds=float("nan"))
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(jsr.certify)(problem)
+
+
+def test_a_tolerance_below_rounding_ends_at_once():
+    certificate = jsr.certify(jsr.from_gains(**published("four_links")), tolerance=1e-16)
+    assert not certificate.certified and certificate.stopped_by == "rounding"
+    assert 0 < certificate.gap < 1e-10

@@ -170,11 +170,14 @@ def test_units_and_overrides(save):
     [
         ({"weight": 2, "weights": None}, {}, "did you mean 'weights'"),
         ({"priorities": 2}, {}, "'priorities' is not a known key"),
+        ({"wieght": 2, "weights": None}, {}, "did you mean 'weights'"),
+        ({"p_max_dBm": 20, "p_max": None}, {}, "looks like decibels"),
+        ({"weights": 10**400}, {}, "too large"),
         ({"noise": None}, {}, r"noise is missing.*holds gains, p_max"),
         ({"p_max": None}, {}, "a power limit is missing"),
         ({"coupling": GAINS}, {}, "both gains and coupling"),
         ({"gains": -GAINS}, {}, r"gains\[0, 0\] is -0.431.*--db"),
-        ({"gains": [[1, None], [1, 1]]}, {}, r"gains\[0, 1\] is null"),
+        ({"gains": [[1, None], [1, 1]], "p_max": 1, "weights": 1}, {}, r"gains\[0, 1\] is nan"),
         ({"gains": [[1, 2], [1]]}, {}, "differ in length"),
         ({"gains": GAINS[:3]}, {}, r"shape \(3, 4\)"),
         ({"noise": -94}, {}, "needs its unit"),
@@ -266,3 +269,62 @@ def test_a_truncated_file_gets_one_line(save, name):
         path.write_bytes(data[:length])
         with pytest.raises(ValueError, match=rf"^[^\n]*{name}: [^\n]+$"):
             jsr.load_problem(path, **({} if name in NAMED else REST))
+
+
+LABELLED = [[None, "a", "b"], ["a", 1, 0.1], ["b", 0.2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("sheets", "field", "expected"),
+    [
+        ({"p_max": [[20, "dBm"]], "noise": [["0dBm"]]}, "p_max", [100, 100]),
+        ({"weights": [[None, 0], [0, 5], [1, 7]]}, "weights", [5, 7]),
+        ({"weights": [[1], [2]]}, "weights", [1, 2]),
+        ({"weights": [["weight", 5, 7]]}, "weights", [5, 7]),
+        ({"weights": [["user", "weight"], ["a", 5], ["b", "7,5"]]}, "weights", [5, 7.5]),
+        ({"budgets": [[1, 0.5]]}, "budgets", [[1, 0.5]]),
+    ],
+)
+def test_a_workbooks_other_sheets(tmp_path, sheets, field, expected):
+    write_workbook(tmp_path / "a.xlsx", {"G": LABELLED, "noise": [[1]], "p_max": [[1]]} | sheets)
+    assert_allclose(getattr(jsr.load_problem(tmp_path / "a.xlsx"), field), expected)
+
+
+@pytest.mark.parametrize(
+    ("sheets", "message"),
+    [
+        ({"Weights": [[5], [7]]}, "did you mean 'weights'"),
+        ({"Total power": [[5]]}, "did you mean 'total_power'"),
+        ({"weights": [[5], ["#N/A"]]}, "'#N/A', not a plain number"),
+        ({"weights": [["b", 5], ["a", 7]]}, "another order"),
+        ({"weights": [[5, 6], [7, 8]]}, "one row or in one column"),
+        ({"total_power": [["limit (dBm)"], [20]]}, "a heading names a unit"),
+    ],
+)
+def test_other_sheets_are_not_misread(tmp_path, sheets, message):
+    write_workbook(tmp_path / "a.xlsx", {"G": LABELLED} | sheets)
+    with pytest.raises(ValueError, match=message):
+        jsr.load_problem(tmp_path / "a.xlsx", noise=1, p_max=1)
+
+
+def test_as_many_drops_as_users(save):
+    fields = REST | {"gains": np.dstack([GAINS] * 4), "noise": np.arange(1.0, 5).reshape(1, 1, 4)}
+    with pytest.warns(UserWarning, match="read as one value per user"):
+        batch = jsr.load_problem(save("v5.mat", fields), batch_axis=-1)
+    assert_allclose(batch.noise[2], 3 / np.diag(GAINS))
+    assert_allclose(batch.p_max[2], REST["p_max"])
+
+
+def test_null_and_empty_values(save):
+    assert_allclose(bits(save("a.json", FIELDS | {"total_power": None})), BITS)
+    assert_allclose(bits(save("v5.mat", FIELDS | {"total_power": np.zeros((0, 0))})), BITS)
+    stack = np.array([GAINS] * 2, object)
+    stack[0, 0, 1] = None
+    assert list(read_network(save("a.json", REST | {"gains": stack})).faults) == [0]
+
+
+def test_unknown_keys_beside_a_mapped_one_give_a_warning(save):
+    with pytest.warns(UserWarning, match="unknown keys were not used: priority"):
+        jsr.load_problem(
+            save("a.json", REST | {"G": GAINS, "priority": 2}), variables={"gains": "G"}
+        )

@@ -39,6 +39,9 @@ SAME = {
     "Fortran": CLEAN.replace("0.002", "2.0D-3").replace("0.004", "0.4d-02"),
     "title and notes": "Gains, measured at 2 GHz\nusers,3\n\n" + CLEAN + "end of table\n",
     "title with numbers, spaces": "Gains of 3 users at 2 GHz\n" + CLEAN.replace(",", " "),
+    "title half numbers": "Run 3 of 10\n" + CLEAN.replace(",", " "),
+    "numbered ends of links": ",tx2,tx1,tx3\nrx1,0.002,1.5,3\nrx2,2,0.25,0.004\nrx3,7,1,4.5",
+    "serving base stations": labelled(",UE1,UE2,UE3\n", ["BS2,", "BS3,", "BS1,"]),
     "comments and fence": "```csv\n# 1,2,3\n% 4,5,6\n" + CLEAN + "```\n",
     "separator line": "sep=;\n" + SEMICOLONS,
     "header": "a,b,c\n" + CLEAN,
@@ -102,6 +105,10 @@ def test_values_that_resemble_labels_or_other_values(content, expected):
         ("1.250;2\n3;4,5", "row 2, column 2.*one mark"),
         ("tx3,tx2,tx1\n" + CLEAN, "out of order"),
         (",a,b,Total\na,1,2,3\nb,4,5,9\nTotal,5,7,12", "row 4 is labelled 'Total'"),
+        ("G =\n 1.0e-09 *\n" + CLEAN.replace(",", " "), "row 2 holds a common factor"),
+        ("Common scale factor is 1e-09\n" + CLEAN, "row 1 holds a common factor"),
+        ("1,0.1", "only row"),
+        ("[4 0.1; 0.3 5]", "row 1"),
         ("a,b,c\n", "no numbers"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
         (b"\x80\x04\x95\x01\x00\x00", "neither text"),
@@ -111,6 +118,12 @@ def test_values_that_resemble_labels_or_other_values(content, expected):
 def test_refusals_name_the_cause_and_the_place(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_what_is_doubtful_or_passed_over_is_reported():
+    assert "row 1 counts upwards" in read("1,2,3\n4,.1,.2\n.3,5,.4").cautions[0]
+    assert "different orders" in read(SAME["serving base stations"]).cautions[0]
+    assert read(CLEAN + "weights,2.5").notes == ("row 4 not used",)
 
 
 def test_labels():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support import case_problem, random_problem
 
 import jaxsumrate as jsr
+from jaxsumrate.solvers.optimality import marginals
 
 
 def optimum(problem):
@@ -63,3 +64,17 @@ def test_water_filling_has_its_closed_form_derivatives():
 def test_first_order_methods_refuse():
     with pytest.raises(ValueError, match="derivatives only"):
         jax.grad(lambda p: jsr.solve(p, method="wmmse").sum_rate)(case_problem("three_users_0"))
+
+
+def test_float32_gives_exact_zeros_and_the_rates_as_the_weights_gradient():
+    rng = np.random.default_rng(0)
+    gains = (10 ** rng.uniform(-4, 0, (2000, 4, 4))).astype(np.float32)
+    problems = jsr.from_gains(gains, 1e-4, p_max=1, total_power=2)
+
+    def value(problem):
+        solution = jsr.solve(problem)
+        return solution.sum_rate, (solution, marginals(problem, solution.powers))
+
+    gradient, (solution, (gain, harm)) = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(problems)
+    assert_allclose(gradient.weights, solution.rates, rtol=1e-5)
+    assert (gain < 0.9 * harm).any() and not solution.powers[gain < 0.9 * harm].any()

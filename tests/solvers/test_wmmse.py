@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -37,3 +38,9 @@ def test_a_user_who_starts_off_stays_off_and_the_status_says_so():
 def test_refuses_an_infeasible_start():
     with pytest.raises(ValueError, match="start is 2 times"):
         jsr.wmmse(case_problem("three_users_0"), start=[1, 2, 1])
+
+
+def test_unrolled_steps_have_finite_gradients_with_a_user_off():
+    problem = case_problem("three_users_0")._replace(weights=np.array([1.0, 0, 1]))
+    gradient = jax.jit(jax.grad(lambda problem: jsr.wmmse(problem, steps=5).sum_rates[-1]))(problem)
+    assert np.isfinite(gradient.coupling).all() and gradient.coupling[0, 0] < 0
