@@ -2,14 +2,15 @@
 
 import argparse
 import dataclasses
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxsumrate import __version__, checks
 from jaxsumrate.files import limits, saving
 from jaxsumrate.networks import CelllessConfig, cellless, cellless_layout
+from jaxsumrate.sweeps import sweep
 
 
 def run(options: argparse.Namespace) -> int:
@@ -28,8 +29,8 @@ def run(options: argparse.Namespace) -> int:
     samples = (config.samples or 1, config.users, config.access_points, config.antennas)
     limits.require_fits("a drop's channel samples (--samples 0 needs none)", samples)
 
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(options.seed), jnp.arange(count))
-    problems = jax.device_get(jax.lax.map(lambda key: cellless(key, config), keys))
+    draw = functools.partial(cellless, config=config)
+    problems = sweep(draw, count, seed=options.seed, chunk_size=256, batch_size=1)
     fields = {
         name: field if options.drops else field[0]
         for name, field in problems._asdict().items()
@@ -43,6 +44,7 @@ def run(options: argparse.Namespace) -> int:
     if options.plot:
         from jaxsumrate.cli import plots
 
-        users, points, _, clusters = jax.device_get(cellless_layout(keys[0], config))
+        first = jax.random.fold_in(jax.random.key(options.seed), 0)
+        users, points, _, clusters = jax.device_get(cellless_layout(first, config))
         plots.save(plots.layout(users, points, clusters, config.side_m), options.plot)
     return 0

@@ -114,15 +114,13 @@ def read_network(
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
 
     problem = jax.tree.map(lambda *parts: np.concatenate(parts), *sound) if sound else None
-    notes = [
-        *getattr(stored[kind], "notes", ()),
-        *[f"not used: {', '.join(unused[:20])}"][: len(unused)],
-    ]
-    convention = "; ".join([*describe(kind, axes, unit, db, amplitude, transpose), *notes])
+    notes = describe(kind, axes, unit, db, amplitude, transpose)
+    notes += getattr(stored[kind], "notes", ())
     cautions = doubts(stored, kind, fields[kind], axes, db, transpose)
-    if unused and not contents.is_workspace:
-        cautions.append(f"unknown keys were not used: {', '.join(unused[:20])}")
-    return Network(problem, axes.drops, faults, labels, unit, convention, cautions)
+    if unused:
+        notes.append(f"not used: {', '.join(unused[:20])}")
+        cautions += [] if contents.is_workspace else [f"unknown keys were {notes[-1]}"]
+    return Network(problem, axes.drops, faults, labels, unit, "; ".join(notes), cautions)
 
 
 def _version(chosen: Mapping[str, formats.Variable]) -> int | None:

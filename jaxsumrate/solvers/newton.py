@@ -71,10 +71,9 @@ def climb(problem: Problem, start: Array) -> tuple[Array, Array]:
 
     # A power too small to matter passes the residual test. If its gradient says that the user is
     # off, zero it at once where no one can tell, or else spend a few more steps on it.
-    faint = start * marginals(problem, start).gain <= jnp.finfo(start.dtype).eps * _stake(
-        problem, start
-    )
-    first = init(problem, jnp.where(faint & _unwanted(problem, init(problem, start)), 0, start))
+    raw = init(problem, start)
+    faint = start * raw.marginals.gain <= jnp.finfo(start.dtype).eps * _stake(problem, start)
+    first = init(problem, jnp.where(faint & _unwanted(problem, raw), 0, start))
     state, _ = lax.while_loop(unfinished, advance, (first, jnp.array(SPARE_STEPS)))
     return state.powers, _prices(problem, state, state.powers)
 
@@ -102,10 +101,8 @@ def step(problem: Problem, state: State) -> State:
     # Once the powers fit the prices better than the prices fit the budgets, move the prices.
     reprice = jnp.maximum(user_error, tolerance(powers.dtype) / 8) < budget_error
     stiffer = jnp.minimum(4 * state.penalty, stake * eps**-0.2)
-    anchors, penalty = (
-        jnp.where(reprice, prices, state.anchors),
-        jnp.where(reprice, stiffer, state.penalty),
-    )
+    anchors = jnp.where(reprice, prices, state.anchors)
+    penalty = jnp.where(reprice, stiffer, state.penalty)
     residual = jnp.maximum(user_error, budget_error)
     return State(powers, gradient, anchors, penalty, damping, residual, state.steps + 1)
 

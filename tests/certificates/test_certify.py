@@ -20,7 +20,7 @@ from support import (
 import jaxsumrate as jsr
 from jaxsumrate.certificates import search
 from jaxsumrate.certificates.certify import narrow
-from jaxsumrate.certificates.half_spaces import half_space
+from jaxsumrate.certificates.half_spaces import convexity_bound, half_space
 
 
 def hard_problem(users=70):
@@ -70,6 +70,18 @@ def test_convex_regions_need_no_search_and_their_half_spaces_hold():
         powers = problem.p_max * rng.random((2000, 3)) ** 5
         rates = np.log1p(powers / (powers @ problem.coupling.T + problem.noise))
         assert valid and np.all(rates @ normal <= offset)
+
+
+def test_the_convexity_bound_holds_with_weights_and_a_budget_and_away_from_the_optimum():
+    drops, rng, closed = jax.device_get(paper_drops(100)), np.random.default_rng(0), 0
+    for coupling, noise in zip(drops.coupling[:40], drops.noise, strict=False):
+        limits = {"p_max": 100, "total_power": rng.uniform(50, 200), "weights": rng.random(3)}
+        problem = jsr.make_problem(coupling, noise, **limits)
+        best, optimal, other = brute_force(problem, 21), jsr.solve(problem), jsr.max_min(problem)
+        tight, loose = (convexity_bound(problem, at, lambda: True) for at in (optimal, other))
+        assert best <= tight and best <= loose
+        closed += tight <= optimal.sum_rate + 1e-8
+    assert closed >= 15
 
 
 def test_the_bound_is_valid_at_every_moment():
