@@ -82,7 +82,7 @@ def narrow(
     deadline = time.monotonic() + max_seconds
     given = None if start is None else user_vector(problem, "start", start)
     solution, incumbent, free_bound = _begin(problem, given)
-    if not np.isfinite(solution.sum_rate):
+    if not np.isfinite(float(solution.sum_rate)):
         raise ValueError("the problem holds NaN or overflows: build it with make_problem")
     best = Certificate(solution, np.inf, False, "", 0, "interrupt")
 
@@ -160,7 +160,8 @@ def _check_arguments(problem: Problem, tolerance: float, max_seconds: float) -> 
         raise ValueError("certify runs on the host: call it outside jit and vmap")
     require_affine(problem, "certify")
     checks.require_float64("certify", problem.weights)
-    checks.nonnegative("tolerance", tolerance, strictly=True)
+    if not 0 < tolerance < np.inf:
+        raise ValueError(f"tolerance is {tolerance:g}: it must be positive and finite")
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsumrate.convexity.conditions import needed_limits, quasi_inverse
+from jaxsumrate.convexity.conditions import is_redundant, quasi_inverse
 from jaxsumrate.eigenpair import bracket_tolerance, perron
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.solution import Solution
@@ -20,14 +20,19 @@ LOG_RANGE = 4096
 def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], bool]) -> float:
     """An upper bound that is tight at a KKT point, or infinity if a tight limit is not convex."""
     normals, offsets = [], []
-    for limit in np.flatnonzero(_tight_limits(problem, solution.powers)):
-        valid, normal, offset = jax.device_get(half_space(problem, solution.rates, limit))
+    # Found on the host, since for a small problem each call to the device costs more than its work.
+    powers = np.asarray(solution.powers)
+    loads = np.append(np.asarray(problem.budgets) @ powers, powers / np.asarray(problem.p_max))
+    for limit in np.flatnonzero(loads >= TIGHT):
+        if len(problem.budgets) and is_redundant(problem, limit):
+            continue
+        valid, normal, offset = half_space(problem, solution.rates, limit)
         if not valid or not in_time():
             return np.inf
-        normals.append(normal)
-        offsets.append(offset)
+        normals.append(np.asarray(normal))
+        offsets.append(float(offset))
 
-    weights, on = np.asarray(problem.weights), np.asarray(solution.powers) > 0
+    weights, on = np.asarray(problem.weights), powers > 0
     if not normals or not on.any():
         return np.inf
     multipliers = np.maximum(np.linalg.lstsq(np.array(normals).T[on], weights[on])[0], 0)
@@ -48,8 +53,3 @@ def half_space(problem: Problem, rates: Array, limit: Array) -> tuple[Array, Arr
     allowance = LOG_RANGE * bracket_tolerance(len(rates), rates.dtype)
     offset = normal @ rates - jnp.log(pair.root) + allowance
     return jnp.all(below >= 0) & pair.converged & jnp.isfinite(offset), normal, offset
-
-
-@jax.jit
-def _tight_limits(problem: Problem, powers: Array) -> Array:
-    return (problem.loads(powers) >= TIGHT) & needed_limits(problem)

@@ -42,10 +42,11 @@ def require_testable(problem: Problem) -> None:
 def needed_limits(problem: Problem) -> Array:
     """Which limits shape the region, `[K + N]`."""
     indices = jnp.arange(len(problem.budgets) + len(problem.p_max))
-    return ~lax.map(lambda index: _is_redundant(problem, index), indices)
+    return ~lax.map(lambda index: is_redundant(problem, index), indices)
 
 
-def _is_redundant(problem: Problem, index: Array) -> Array:
+@jax.jit
+def is_redundant(problem: Problem, index: Array) -> Array:
     """Whether a limit is empty or lies within a budget, as the `p_max` that budgets imply does."""
     row, budgets = problem.limit(index)[None], problem.budgets
     rounding = 1 + 4 * jnp.finfo(row.dtype).eps
@@ -84,7 +85,7 @@ def _for_every_limit(problem: Problem, test: Callable[[Array], Array]) -> Array:
 
     def following(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, _ = state
-        return index + 1, _is_redundant(problem, index) | test(problem.limit_matrix(index))
+        return index + 1, is_redundant(problem, index) | test(problem.limit_matrix(index))
 
     start = (jnp.array(0), jnp.array(True))
     return lax.while_loop(lambda state: state[1] & (state[0] < limits), following, start)[1]
