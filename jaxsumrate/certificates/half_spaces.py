@@ -19,6 +19,8 @@ LOG_RANGE = 4096
 
 def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], bool]) -> float:
     """An upper bound that is tight at a KKT point, or infinity if a tight limit is not convex."""
+    if _is_ruled_out(problem):
+        return np.inf
     normals, offsets = [], []
     # Found on the host, since for a small problem each call to the device costs more than its work.
     powers = np.asarray(solution.powers)
@@ -41,6 +43,17 @@ def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], 
     if not np.all(covered > 0):
         return np.inf
     return float(np.max(weights[weights > 0] / covered, initial=0) * (multipliers @ offsets))
+
+
+def _is_ruled_out(problem: Problem) -> bool:
+    """Spares the plain interference channel an inverse, and its compilation.
+
+    `B_l >= 0` makes `M_l = B_l + B_l² + ...`, so a user on a cycle needs a positive diagonal
+    entry, and a per-user limit supplies that for one user only.
+    """
+    linked = np.asarray(problem.coupling) > 0
+    lacking = (linked & linked.T).any(axis=1) & ~linked.diagonal()
+    return not len(problem.budgets) and bool(lacking.sum() > 1)
 
 
 @jax.jit
