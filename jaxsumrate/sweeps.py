@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
+from jax.extend.core import Literal
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
@@ -72,7 +73,7 @@ def chunks(
 
     if out is not None:
         manifest = {"seed": seed, "drops": drops, "chunk_size": chunk_size, "settings": settings}
-        compute = _resumable(compute, compiled.lower(jax.random.key(seed)), Path(out), manifest)
+        compute = _resumable(compute, compiled.trace(jax.random.key(seed)), Path(out), manifest)
 
     quiet = None if jax.process_index() == 0 else True
     with tqdm(total=drops, unit=" drops", disable=quiet, delay=0.5) as bar:
@@ -119,18 +120,17 @@ def _chunk_function(
 
 
 def _resumable(
-    compute: Callable[[int], Any], lowered: jax.stages.Lowered, out: Path, settings: dict[str, Any]
+    compute: Callable[[int], Any], traced: jax.stages.Traced, out: Path, settings: dict[str, Any]
 ) -> Callable[[int], Any]:
     """Process 0 owns the folder, and passes on what it finds, so no shared disk is needed."""
-    shapes, structure = jax.tree.flatten_with_path(lowered.out_info)
+    shapes, structure = jax.tree.flatten_with_path(traced.out_info)
     blank = {
         jax.tree_util.keystr(path, simple=True, separator=".") or "result": np.zeros(
             (settings["chunk_size"], *leaf.shape), leaf.dtype
         )
         for path, leaf in shapes
     }
-    # The program's text, less the function's name, stands for all that it closes over.
-    program = hashlib.sha256(lowered.as_text().partition("\n")[2].encode()).hexdigest()
+    program = _fingerprint(traced)
     versions = f"jaxsumrate {__version__}, jax {jax.__version__}, {jax.default_backend()}"
     store = Checkpoints(out, blank) if jax.process_index() == 0 else None
 
@@ -161,6 +161,25 @@ def _resumable(
         return results
 
     return resumed
+
+
+def _fingerprint(traced: jax.stages.Traced) -> str:
+    """Stands for the program, less its name, and for every value that it closes over."""
+    digest = hashlib.sha256(traced.lower().as_text().partition("\n")[2].encode())
+    # Newer JAX leaves large constants out of the text.
+    for constant in _constants(traced.jaxpr):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    for equation in getattr(program, "eqns", ()):
+        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                yield from _constants(inner)
 
 
 def _leading(results: Any, count: int) -> Any:

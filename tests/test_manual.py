@@ -28,13 +28,13 @@ def test_python_examples_print_what_their_comments_say(page, tmp_path, monkeypat
 
 
 def test_the_shell_example_prints_what_the_readme_shows(tmp_path):
-    (session,) = blocks(PAGES[0], "console")
-    commands = [line[2:] for line in session.splitlines() if line.startswith("$ ")]
+    (transcript,) = blocks(PAGES[0], "console")
+    commands = [line[2:] for line in transcript.splitlines() if line.startswith("$ ")]
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     printed = subprocess.check_output(
         " && ".join(commands), shell=True, cwd=tmp_path, env=os.environ | path, text=True
     )
-    shown = [line for line in session.splitlines() if not line.startswith("$ ")]
+    shown = [line for line in transcript.splitlines() if not line.startswith("$ ")]
     assert len(shown) == len(printed.splitlines())
     for line, actual in zip(shown, printed.splitlines(), strict=True):
         assert actual.startswith(line.removesuffix("..."))

@@ -104,7 +104,8 @@ def test_a_folder_with_other_settings_is_refused(tmp_path, change, message):
 
 def test_a_large_array_that_the_function_closes_over_is_a_setting_too(tmp_path):
     def lookup(table):
-        return lambda key: jax.random.choice(key, table)
+        fixed = jax.random.key(1)
+        return lambda key: jax.random.choice(key, table) + jax.random.uniform(fixed)
 
     table = np.arange(5000.0)
     first = jsr.sweep(lookup(table), 4, out=tmp_path)
