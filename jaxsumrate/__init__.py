@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxsumrate.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from jaxsumrate import convexity, models, networks, schedules
     from jaxsumrate.certificates.certify import Certificate, certify
@@ -17,8 +19,6 @@ if TYPE_CHECKING:
     from jaxsumrate.solvers.solution import Solution, Status, Trace
     from jaxsumrate.solvers.wmmse import wmmse
     from jaxsumrate.sweeps import sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Certificate",

@@ -14,8 +14,9 @@ from jax.extend.core import Literal
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxsumrate import __version__, checks
+from jaxsumrate import checks
 from jaxsumrate.files.checkpoints import Checkpoints
+from jaxsumrate.version import __version__
 
 MAX_DROPS = 2**32
 

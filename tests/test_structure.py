@@ -10,7 +10,7 @@ import jaxsumrate as jsr
 
 # A part may import those of earlier layers only.
 LAYERS = [
-    {"checks", "linalg", "schedules"},
+    {"checks", "linalg", "schedules", "version"},
     {"eigenpair", "general", "projection"},
     {"models", "nonlinear", "problem"},
     {"files", "networks", "secular"},

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxsumrate import __version__
+from jaxsumrate.version import __version__
 
 EXAMPLES = {
     "solve": """\

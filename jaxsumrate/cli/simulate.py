@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 
-from jaxsumrate import __version__, checks
+from jaxsumrate import checks
 from jaxsumrate.files import limits, saving
 from jaxsumrate.networks import CelllessConfig, cellless, cellless_layout
 from jaxsumrate.sweeps import sweep
+from jaxsumrate.version import __version__
 
 
 def run(options: argparse.Namespace) -> int:

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsumrate import __version__
 from jaxsumrate.cli import INTERRUPTED, networks, report
 from jaxsumrate.cli.arguments import reading_options
 from jaxsumrate.cli.environment import cache_folder, warn
@@ -18,6 +17,7 @@ from jaxsumrate.files.loading import Network
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers import methods
 from jaxsumrate.solvers.solution import Solution, Status
+from jaxsumrate.version import __version__
 
 Fields = dict[str, Any]
 RATE_FIELDS = ("rates", "sum_rate", "upper_bound", "gap")

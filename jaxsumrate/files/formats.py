@@ -10,34 +10,12 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from jaxsumrate.files import limits, tables, text
-
-BARE = "the matrix"
-
-
-class Variable(NamedTuple):
-    """`read()` gives an array, text, a list, a Table or a Sheet. `shape` is () if not yet known."""
-
-    shape: tuple[int, ...]
-    read: Callable[[], Any]
-
-
-class Sheet(NamedTuple):
-    """A workbook's sheet, whose reading depends on the part that it plays."""
-
-    rows: text.Rows
-
-
-class Contents(NamedTuple):
-    """A file's variables. A workspace may hold some that have nothing to do with the problem."""
-
-    variables: dict[str, Variable]
-    is_workspace: bool = False
-    not_matrices: frozenset[str] = frozenset()
+from jaxsumrate.files import limits, tables, text, workbooks
+from jaxsumrate.files.contents import BARE, Contents, Variable, flatten, known
 
 
 @contextlib.contextmanager
@@ -58,8 +36,8 @@ def opened(path: str | Path) -> Iterator[Contents]:
         prefixes = {name.partition(".")[0] if "." in name else "" for name in variables}
         skip = len(min(prefixes)) + 1 if len(prefixes) == 1 and min(prefixes) else 0
         guarded = {
-            name[skip:]: Variable(shape, functools.partial(_guarded, f"in {name}", read))
-            for name, (shape, read) in variables.items()
+            name[skip:]: held._replace(read=functools.partial(_guarded, f"in {name}", held.read))
+            for name, held in variables.items()
         }
         yield contents._replace(variables=guarded)
 
@@ -104,32 +82,19 @@ def _read_all(file: IO[bytes]) -> bytes:
     return data
 
 
-def _known(value: Any) -> Variable:
-    return Variable(getattr(value, "shape", ()), lambda: value)
-
-
-def _flatten(name: str, value: Any) -> dict[str, Variable]:
-    """Nested objects and structs become dotted names."""
-    if not isinstance(value, dict) or name == "settings":
-        # JSON's null stands for a value that is not set.
-        return {} if value is None else {name: _known(value)}
-    parts = (_flatten(f"{name}.{key}" if name else key, inner) for key, inner in value.items())
-    return {key: variable for part in parts for key, variable in part.items()}
-
-
 def _text(suffix: str, file: IO[bytes], _: contextlib.ExitStack) -> Contents:
     content = text.decode(_read_all(file))
     # Whole-line comments and code fences are blanked, which keeps the line numbers.
     bare = re.sub(r"(?m)^[ \t]*(//|```)[^\r\n]*", "", content)
     if suffix != ".json" and not re.match(r'\s*(\{\s*"|\[\s*\[)', bare):
-        return Contents({BARE: _known(tables.read_matrix(*text.split_rows(content)))})
+        return Contents({BARE: known(tables.read_text(content))})
     try:
         document = json.loads(bare, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
         hint = " (remove the last comma)" if re.search(r",\s*[]}]", bare) else ""
         raise ValueError(f"it is not valid JSON at {where}: {error.msg}{hint}") from None
-    return Contents(_flatten("" if isinstance(document, dict) else BARE, document))
+    return Contents(flatten("" if isinstance(document, dict) else BARE, document))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -168,32 +133,9 @@ def _npy(file: IO[bytes], _: contextlib.ExitStack) -> Contents:
 def _archive(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
     archive = stack.enter_context(zipfile.ZipFile(file))
     if "xl/workbook.xml" in archive.namelist():
-        limits.require_few_bytes(sum(member.file_size for member in archive.infolist()))
-        return _workbook(file, stack)
+        return workbooks.read(file, archive, stack)
     arrays = [name for name in archive.namelist() if name.endswith(".npy")]
     return Contents({n[:-4]: _array_variable(functools.partial(archive.open, n)) for n in arrays})
-
-
-def _workbook(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
-    import openpyxl
-
-    workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    stack.callback(workbook.close)
-    sheets: dict[str, text.Rows] = {}
-    for sheet in workbook.worksheets:
-        sheet.reset_dimensions()  # some writers state them wrongly
-        rows = sheets[sheet.title] = {}
-        for row, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if any(value is not None and str(value).strip() for value in values):
-                rows[row] = ["" if value is None else str(value).strip() for value in values]
-                limits.require_few_users(len(rows) - 64)
-
-    def is_data(rows: text.Rows) -> bool:
-        return any(sum(text.number(cell) is not None for cell in r) > 1 for r in rows.values())
-
-    filled = {name: _known(Sheet(rows)) for name, rows in sheets.items() if rows}
-    small = {name for name in filled if not is_data(sheets[name]) and len(filled) > 1}
-    return Contents(filled, is_workspace=True, not_matrices=frozenset(small))
 
 
 def _mat_v5(file: IO[bytes], _: contextlib.ExitStack) -> Contents:
@@ -206,7 +148,7 @@ def _mat_v5(file: IO[bytes], _: contextlib.ExitStack) -> Contents:
     variables: dict[str, Variable] = {}
     for name, shape, kind in scipy.io.whosmat(file):
         if kind == "struct" and shape == (1, 1):
-            variables |= _flatten(name, read(name, simplify_cells=True))
+            variables |= flatten(name, read(name, simplify_cells=True))
         elif not name.startswith("__"):
             variables[name] = Variable(shape, functools.partial(read, name))
     return Contents(variables, is_workspace=True)

@@ -5,6 +5,7 @@ import math
 MAX_USERS = 4096
 MAX_VALUES = 1 << 27  # in one variable: 1 GB of float64
 MAX_BYTES = 1 << 29  # of text, of a workbook's contents, or on standard input
+MAX_DEPTH = 32  # of objects, structs, cells or groups within each other
 
 
 def require_fits(name: str, shape: tuple[int, ...]) -> None:
@@ -23,3 +24,9 @@ def require_few_bytes(size: int) -> None:
     """Raises if there is too much to parse."""
     if size > MAX_BYTES:
         raise ValueError(f"the contents are above the limit of {MAX_BYTES >> 20} MB")
+
+
+def require_shallow(depth: int) -> None:
+    """Raises if values lie too deep within each other."""
+    if depth > MAX_DEPTH:
+        raise ValueError(f"its values are nested deeper than the limit of {MAX_DEPTH} levels")

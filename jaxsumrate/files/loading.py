@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxsumrate import checks
-from jaxsumrate.files import formats, limits, names, sheets, tables, units
+from jaxsumrate.files import formats, limits, names, sheets, units
 from jaxsumrate.files.axes import Axes, arrange, find_axes
+from jaxsumrate.files.contents import Contents, Variable
 from jaxsumrate.files.conventions import describe, doubts
 from jaxsumrate.files.saving import FORMAT_VERSION
 from jaxsumrate.files.tables import Table
@@ -123,7 +124,7 @@ def read_network(
     return Network(problem, axes.drops, faults, labels, unit, "; ".join(notes), cautions)
 
 
-def _version(chosen: Mapping[str, formats.Variable]) -> int | None:
+def _version(chosen: Mapping[str, Variable]) -> int | None:
     if "format_version" not in chosen:
         return None
     version = units.quantity("format_version", _read("format_version", chosen["format_version"]))
@@ -132,20 +133,20 @@ def _version(chosen: Mapping[str, formats.Variable]) -> int | None:
     return int(version.values.item())
 
 
-def _read(key: str, variable: formats.Variable) -> Any:
+def _read(key: str, variable: Variable) -> Any:
     limits.require_fits(key, variable.shape)
     value = variable.read()
-    if not isinstance(value, formats.Sheet):
+    if not isinstance(value, sheets.Sheet):
         return value
     try:
         if key in names.MATRICES:
-            return tables.read_matrix(value.rows)
-        return list(value.rows.values()) if key == "budgets" else sheets.read_vector(value.rows)
+            return value.matrix()
+        return value.lines() if key == "budgets" else value.vector()
     except ValueError as error:
         raise ValueError(f"in the sheet for {key}: {error}") from None
 
 
-def _require_complete(kind: str, present: set[str], contents: formats.Contents) -> None:
+def _require_complete(kind: str, present: set[str], contents: Contents) -> None:
     for key in ("bk", "sigma2") if kind == "ck" else ("noise",):
         if key not in present and not (key == "sigma2" and "noise" in present):
             ways = f"--var {key}=NAME" if key == "bk" else f"--noise VALUE or --var {key}=NAME"

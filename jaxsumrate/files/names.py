@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Collection, Mapping
 
-from jaxsumrate.files.formats import BARE, Contents, Variable
+from jaxsumrate.files.contents import BARE, Contents, Variable
 
 MATRICES = ("gains", "coupling", "ck")
 PER_USER = ("noise", "p_max", "weights", "self_interference", "bk", "sigma2")
@@ -69,7 +69,7 @@ def holdings(contents: Contents) -> str:
         return "the file holds a bare matrix"
     listed = [
         f"{name} ({'x'.join(map(str, shape))})" if shape else name
-        for name, (shape, _) in contents.variables.items()
+        for name, (shape, *_) in contents.variables.items()
     ]
     return "the file holds " + (", ".join(listed[:60] + ["..."] * (len(listed) > 60)) or "nothing")
 

@@ -1,14 +1,33 @@
 """A workbook's sheets that hold something other than the matrix."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files.tables import Table, counts_upwards
+from jaxsumrate.files.tables import Table, counts_upwards, read_matrix
 from jaxsumrate.files.text import Rows
 
 _VALUE = re.compile(r"[-+−]?[.,]?\d|#")
 _UNIT = re.compile(r"\b(dB[mW]?|[kmuµμnpf]?W)\b")
+
+
+class Sheet(NamedTuple):
+    """A workbook's sheet, whose reading depends on the part that it plays."""
+
+    rows: Rows
+
+    def matrix(self) -> Table:
+        """The square matrix on it."""
+        return read_matrix(self.rows)
+
+    def vector(self) -> Table:
+        """Its one row or one column of values."""
+        return read_vector(self.rows)
+
+    def lines(self) -> list[list[str]]:
+        """All its cells, row by row."""
+        return list(self.rows.values())
 
 
 def read_vector(rows: Rows) -> Table:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsumrate.files.limits import require_few_users
-from jaxsumrate.files.text import Rows, number
+from jaxsumrate.files.text import Rows, number, split_rows
 
 _LINK_END = re.compile(r"tx|rx|transmitter|receiver", re.IGNORECASE)
 
@@ -22,6 +22,11 @@ class Table(NamedTuple):
     column_labels: list[str] | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+
+
+def read_text(content: str) -> Table:
+    """The matrix in delimited text."""
+    return read_matrix(*split_rows(content))
 
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:
