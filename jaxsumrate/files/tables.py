@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsumrate.files.limits import require_few_users
-from jaxsumrate.files.text import Rows, number, split_rows
+from jaxsumrate.files.text import Rows, decode, number, split_rows
 
 _LINK_END = re.compile(r"tx|rx|transmitter|receiver", re.IGNORECASE)
 
@@ -22,6 +22,11 @@ class Table(NamedTuple):
     column_labels: list[str] | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+
+
+def read_bytes(data: bytes) -> Table:
+    """The matrix in a file of delimited text."""
+    return read_text(decode(data))
 
 
 def read_text(content: str) -> Table:
