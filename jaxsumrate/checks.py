@@ -3,6 +3,7 @@
 Values are checked on the host. Traced values have none to check, and pass.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,12 +16,49 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+class BadEntries(ValueError):
+    """A ValueError about the first bad entry of an array, which knows the others too.
+
+    Attributes:
+        faulty: which entries are bad.
+        describe: the message for an entry, given its index and how many leading axes to omit.
+    """
+
+    faulty: np.ndarray
+    describe: Callable[[tuple[int, ...], int], str]
+
+    def by_row(self) -> dict[int, str]:
+        """For each index of the first axis that has a bad entry, the message for that row alone."""
+        rows = self.faulty.reshape(len(self.faulty), -1)
+        bad = np.flatnonzero(rows.any(axis=1))
+        entries = np.unravel_index(
+            bad * rows.shape[1] + rows[bad].argmax(axis=1), self.faulty.shape
+        )
+        return {
+            index[0]: self.describe(tuple(index), 1) for index in np.transpose(entries).tolist()
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args  # `describe` cannot be sent to another process
+
+
+def refuse_where(faulty: Any, describe: Callable[[tuple[int, ...], int], str]) -> None:
+    """Raises `BadEntries` if any entry of `faulty` is true."""
+    if np.any(faulty):
+        first = np.unravel_index(np.argmax(faulty), np.shape(faulty))
+        error = BadEntries(describe(tuple(map(int, first)), 0))
+        error.faulty, error.describe = np.asarray(faulty), describe
+        raise error
+
+
 def refuse(name: str, values: Any, faulty: Any, reason: str) -> None:
     """Raises a ValueError for the first entry of `values` where `faulty` is true."""
-    if np.any(faulty):
-        index = tuple(int(i) for i in np.argwhere(faulty)[0])
-        entry = f"{name}{list(index)}" if index else name
-        raise ValueError(f"{entry} is {np.asarray(values)[index]:g}: {reason}")
+
+    def describe(index: tuple[int, ...], omitted: int) -> str:
+        entry = f"{name}{list(index[omitted:])}" if index[omitted:] else name
+        return f"{entry} is {np.asarray(values)[index]:g}: {reason}"
+
+    refuse_where(faulty, describe)
 
 
 def real_array(name: str, value: ArrayLike) -> Any:

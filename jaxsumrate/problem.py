@@ -60,6 +60,8 @@ class Problem(NamedTuple):
 
 
 AnyProblem = Problem | GeneralProblem
+# How many axes each field of one problem has.
+RANKS = (2, 1, 1, 2, 1)
 
 
 def make_problem(
@@ -88,9 +90,8 @@ def make_problem(
         ValueError: naming the argument and the entry that is not allowed.
     """
     dtype = checks.float_dtype(coupling, noise, p_max, total_power, budgets, weights)
-    matrix = _square("coupling", coupling)
-    noise = _per_user("noise", noise, matrix.shape[-1], positive=True)
-    return _assemble(matrix, noise, p_max, total_power, budgets, weights, dtype)
+    limits = {"p_max": p_max, "total_power": total_power, "budgets": budgets, "weights": weights}
+    return _broadcast(checked_fields(coupling, noise, dtype, **limits), dtype)
 
 
 def from_gains(
@@ -110,6 +111,15 @@ def from_gains(
     those of `make_problem`.
     """
     dtype = checks.float_dtype(gains, noise, p_max, total_power, budgets, weights)
+    limits = {"p_max": p_max, "total_power": total_power, "budgets": budgets, "weights": weights}
+    coupling, noise = coupling_from_gains(gains, noise, self_interference)
+    return _broadcast(checked_fields(coupling, noise, dtype, **limits), dtype)
+
+
+def coupling_from_gains(
+    gains: ArrayLike, noise: ArrayLike, self_interference: ArrayLike
+) -> tuple[Any, Any]:
+    """The coupling and the noise, each relative to its receiver's direct gain."""
     matrix = _square("gains", gains)
     users = matrix.shape[-1]
     noise = _per_user("noise", noise, users, positive=True)
@@ -121,10 +131,40 @@ def from_gains(
         checks.refuse("gains", matrix, diagonal & (matrix == 0), "a direct gain must be positive")
     xp = _array_module(matrix, noise, leak)
     direct = xp.diagonal(matrix, axis1=-2, axis2=-1)
-    with np.errstate(over="ignore"):  # _assemble reports what leaves the range
+    with np.errstate(over="ignore"):  # checked_fields reports what leaves the range
         coupling = xp.where(diagonal, leak[..., None], matrix / direct[..., None])
         noise = xp.divide(*xp.broadcast_arrays(noise, direct))
-    return _assemble(coupling, noise, p_max, total_power, budgets, weights, dtype)
+    return coupling, noise
+
+
+def checked_fields(
+    coupling: ArrayLike,
+    noise: ArrayLike,
+    dtype: np.dtype,
+    *,
+    p_max: ArrayLike | None,
+    total_power: ArrayLike | None,
+    budgets: ArrayLike | None,
+    weights: ArrayLike | None,
+) -> Problem:
+    """The fields of `make_problem`, known to fit `dtype`, each with only its own batch axes."""
+    matrix = _square("coupling", coupling)
+    users = matrix.shape[-1]
+    noise = _per_user("noise", noise, users, positive=True)
+    rows = _budget_rows(total_power, budgets, users)
+    p_max = _per_user(
+        "p_max", _implied_p_max(rows) if p_max is None else p_max, users, positive=True
+    )
+    weights = _per_user("weights", 1 if weights is None else weights, users)
+    fields: dict[str, Any] = dict(
+        zip(Problem._fields, (matrix, noise, p_max, rows, weights), strict=True)
+    )
+    limits = np.finfo(dtype)
+    for name, value in fields.items():
+        if not checks.is_traced(value):
+            lost = (value > limits.max) | (name in ("noise", "p_max")) & (value < limits.tiny)
+            checks.refuse(name, value, lost, f"that is outside the range of {dtype}")
+    return Problem(**fields)
 
 
 def sinr(problem: AnyProblem, powers: ArrayLike) -> Array:
@@ -219,39 +259,15 @@ def _implied_p_max(rows: Any) -> Any:
     if rows.shape[-2] == 0:
         raise ValueError("a power limit is needed: give p_max, total_power or budgets")
     steepest = rows.max(axis=-2)
-    if not checks.is_traced(rows) and np.any(steepest == 0):
-        user = np.argwhere(steepest == 0)[0, -1]
-        raise ValueError(f"no limit bounds user {user}: budgets[:, {user}] is zero and no p_max")
+    if not checks.is_traced(rows):
+        unbounded = "no limit bounds user {0}: budgets[:, {0}] is zero and no p_max"
+        checks.refuse_where(steepest == 0, lambda index, _: unbounded.format(index[-1]))
     return 1 / steepest
 
 
-def _assemble(
-    coupling: Any,
-    noise: Any,
-    p_max: ArrayLike | None,
-    total_power: ArrayLike | None,
-    budgets: ArrayLike | None,
-    weights: ArrayLike | None,
-    dtype: np.dtype,
-) -> Problem:
-    users = coupling.shape[-1]
-    rows = _budget_rows(total_power, budgets, users)
-    p_max = _implied_p_max(rows) if p_max is None else p_max
-    fields = {
-        "coupling": (coupling, 2),
-        "noise": (noise, 1),
-        "p_max": (_per_user("p_max", p_max, users, positive=True), 1),
-        "budgets": (rows, 2),
-        "weights": (_per_user("weights", 1 if weights is None else weights, users), 1),
-    }
-    batch = _batch_shape(**{name: value.shape[:-rank] for name, (value, rank) in fields.items()})
-
-    def convert(name: str, value: Any, rank: int) -> Array:
-        if not checks.is_traced(value):
-            limits = np.finfo(dtype)
-            lost = (value > limits.max) | (name in ("noise", "p_max")) & (value < limits.tiny)
-            checks.refuse(name, value, lost, f"that is outside the range of {dtype}")
-        shape = batch + value.shape[-rank:]
-        return jnp.asarray(_array_module(value).broadcast_to(value, shape), dtype)
-
-    return Problem(*(convert(name, *field) for name, field in fields.items()))
+def _broadcast(fields: Problem, dtype: np.dtype) -> Problem:
+    """The fields as JAX arrays that all have the same batch axes."""
+    ranked = list(zip(Problem._fields, fields, RANKS, strict=True))
+    batch = _batch_shape(**{name: value.shape[:-rank] for name, value, rank in ranked})
+    whole = (_array_module(x).broadcast_to(x, batch + x.shape[-rank:]) for _, x, rank in ranked)
+    return Problem(*(jnp.asarray(field, dtype) for field in whole))

@@ -47,7 +47,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `read_network`."""
     names = ("noise", "p_max", "total_power", "weights", "self_interference")
-    keywords = {name: getattr(options, name) for name in (*names, "db", "amplitude", "transpose")}
+    flags = ("db", "path_loss", "amplitude", "transpose")
+    keywords = {name: getattr(options, name) for name in (*names, *flags)}
     return keywords | {
         "variables": dict(options.var),
         "batch_axis": BATCH_AXES.get(options.batch_axis),
@@ -73,7 +74,7 @@ def _mapping(text: str) -> tuple[str, str]:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help=".json .npz .npy .mat .csv .tsv .txt .xlsx, or - for stdin")
+    parser.add_argument("file", help=".json .npz .npy .mat .h5 .csv .txt .xlsx, or - for stdin")
     parser.add_argument("--json", action="store_true", help="print JSON, for programs")
     add = parser.add_argument_group(
         "the network",
@@ -86,6 +87,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="LIST", help="of the users' rates (default: 1)")
     add("--self-interference", metavar="LIST", help="as a share of a user's own received power")
     add("--db", action="store_true", help="the gains are in dB")
+    add("--path-loss", action="store_true", help="the matrix holds positive losses in dB")
     add("--amplitude", action="store_true", help="the matrix holds real or complex amplitudes")
     add("--transpose", action="store_true", help="the matrix has a row for each transmitter")
     add("--var", metavar="KEY=NAME", type=_mapping, action="append", default=[], help="gains=G")

@@ -16,8 +16,10 @@ def read(options: argparse.Namespace) -> tuple[Network, Problem]:
         raise ValueError(f"{options.file}: every drop is bad; drop 0: {network.faults[0]}")
     for caution in network.cautions:
         warn(f"caution: {caution}")
-    for index, fault in network.faults.items():
-        warn(f"drop {index} is left out: {fault}")
+    if network.faults:
+        (index, fault), *others = network.faults.items()
+        more = f"; so are {len(others)} more of the {network.drops} drops" if others else ""
+        warn(f"drop {index} is left out: {fault}{more}")
     return network, network.problem
 
 

@@ -1,7 +1,6 @@
 """`jaxsumrate solve`."""
 
 import argparse
-import functools
 import math
 from typing import Any
 
@@ -59,10 +58,17 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _solve(problems: Problem, method: str) -> Solution:
-    def solve_all(*fields: jax.Array) -> tuple[jax.Array, ...]:
-        return tuple(jax.lax.map(functools.partial(methods.solve, method=method), Problem(*fields)))
+    """One drop after another. A field that all share goes to the device once."""
 
-    return Solution(*call_traced_once(f"solve {method}", solve_all, problems, cache_folder()))
+    def solve_all(*fields: jax.Array) -> tuple[jax.Array, ...]:
+        def solve_drop(index: jax.Array) -> Solution:
+            return methods.solve(Problem(*(x[index % len(x)] for x in fields)), method=method)
+
+        return tuple(jax.lax.map(solve_drop, np.arange(max(map(len, fields)))))
+
+    coupling, *rest = map(np.asarray, problems)
+    fields = [coupling, *(field if field.strides[0] else field[:1] for field in rest)]
+    return Solution(*call_traced_once(f"solve {method}", solve_all, fields, cache_folder()))
 
 
 def _solution_fields(solutions: Solution) -> Fields:

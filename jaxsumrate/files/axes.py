@@ -44,7 +44,10 @@ def find_axes(name: str, shape: tuple[int, ...], batch_axis: int | None) -> Axes
 
 
 def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
-    """A view `[drops, ...]` of an array whose `rank` is 0, 1 (per user) or 2 (rows over users)."""
+    """A view of an array whose `rank` is 0, 1 (per user) or 2 (rows over users).
+
+    Its first axis is over the drops, or has length 1 if they share the value.
+    """
     users, drops = axes.users, axes.drops or 1
     if rank == 2:
         stack = _rows(array, axes)
@@ -67,7 +70,7 @@ def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
         raise ValueError(
             f"{name} has shape {array.shape}, which does not fit {users} users{of_drops}"
         )
-    return np.broadcast_to(stack, (drops, *stack.shape[1:-1], *[users][:rank]))
+    return np.broadcast_to(stack, (len(stack), *stack.shape[1:-1], *[users][:rank]))
 
 
 def _rows(array: np.ndarray, axes: Axes) -> np.ndarray:

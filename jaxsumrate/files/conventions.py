@@ -1,14 +1,26 @@
 """How a file was read, in words, and what suggests that it was meant otherwise."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsumrate.files.axes import Axes
-from jaxsumrate.files.names import PER_USER
+from jaxsumrate.files.names import MATRICES, PER_USER, Assignment, is_in_decibels
 from jaxsumrate.files.tables import Table
+from jaxsumrate.problem import Problem
 
+# No radio link has an SNR outside this range, in dB; a slip in the units is far more likely.
+LEAST_SNR_DB, GREATEST_SNR_DB = -60, 120
+# Path losses in dB all exceed the first. Read as gains, they give an SNR above the second.
+LEAST_LOSS_DB, MISREAD_LOSS_SNR_DB = 10, 80
+
+SCALES = {
+    "linear": "linear power gains",
+    "db": "power gains in dB",
+    "path-loss": "path losses in dB",
+    "amplitude": "amplitudes",
+}
 MEANINGS = {
     "gains": "gains[{}] is from transmitter j to receiver i",
     "coupling": "coupling[{}] is from transmitter j to receiver i, over i's own gain",
@@ -16,15 +28,22 @@ MEANINGS = {
 }
 
 
-def describe(
-    kind: str, axes: Axes, unit: str | None, db: bool, amplitude: bool, transpose: bool
-) -> list[str]:
-    """The orientation, the scale, the unit of power and the batch axis."""
-    scale = "power gains in dB" if db else "amplitudes" if amplitude else "linear power gains"
+class Reading(NamedTuple):
+    """How the user asked for the matrix to be read. `scale` is a key of `SCALES`."""
+
+    scale: str
+    transpose: bool
+    batch_axis: int | None
+
+
+def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Reading) -> list[str]:
+    """The orientation, the scale, the unit of power, the guessed names and the batch axis."""
+    kind = assignment.kind
     parts = [
-        MEANINGS[kind].format("j, i" if transpose != (kind == "ck") else "i, j"),
-        f"read as {scale}",
+        MEANINGS[kind].format("j, i" if reading.transpose != (kind == "ck") else "i, j"),
+        f"read as {SCALES[reading.scale]}",
         f"powers in {unit}" if unit else "noise and powers linear, in one unit",
+        *(f"{assignment.names[key]} used as {key}" for key in assignment.guessed),
     ]
     if axes.drops:
         parts.append(f"{axes.drops} drops along the {'last' if axes.last else 'first'} axis")
@@ -34,15 +53,18 @@ def describe(
 
 
 def doubts(
-    stored: dict[str, Any], kind: str, gains: np.ndarray, axes: Axes, db: bool, transpose: bool
+    assignment: Assignment, stored: dict[str, Any], axes: Axes, reading: Reading
 ) -> list[str]:
-    """Cautions about a file that is valid as it was read."""
-    cautions, source = [], stored[kind]
-    if db and gains.min() > 1e3:
-        cautions.append("every gain is above 30 dB; path losses must be negated to be gains")
+    """Cautions from the names, labels and shapes of a file that is valid as it was read."""
+    cautions, source = [], stored[assignment.kind]
+    for key, name in assignment.names.items():
+        if key in MATRICES and is_in_decibels(name) and reading.scale in ("linear", "amplitude"):
+            cautions.append(f"{name!r} looks like decibels; see --db and --path-loss")
+        elif key not in MATRICES and is_in_decibels(name):
+            cautions.append(f"{name!r} looks like decibels, which bare values are not read as")
     if isinstance(source, Table):
         cautions += source.cautions
-        senders = source.column_labels if transpose else source.row_labels
+        senders = source.column_labels if reading.transpose else source.row_labels
         if senders and all(re.match(r"tx|transmitter", name, re.IGNORECASE) for name in senders):
             cautions.append("the receivers are labelled as transmitters; see --transpose")
     along_drops = (1, axes.drops) if axes.last else (axes.drops, 1)
@@ -50,3 +72,20 @@ def doubts(
         if getattr(stored.get(key), "shape", ()) == along_drops and np.ptp(stored[key]) > 0:
             cautions.append(f"{key} lies along the drops' axis, but was read as one value per user")
     return cautions
+
+
+def implausible(problem: Problem, gains: np.ndarray, reading: Reading) -> list[str]:
+    """A caution if the linear `gains`, or the SNRs that follow, are not those of a radio link."""
+    weakest = gains.min(where=gains > 0, initial=np.inf)
+    if reading.scale == "db" and gains.min() > 1e3:
+        return ["every gain is above 30 dB; if these are path losses, pass --path-loss"]
+    if reading.scale == "path-loss" and gains.min() > 1:
+        return ["every path loss is negative; if these are gains in dB, pass --db instead"]
+    snr = 10 * np.max(np.log10(problem.p_max) - np.log10(problem.noise))
+    like_losses = reading.scale == "linear" and LEAST_LOSS_DB < weakest < np.inf
+    if LEAST_SNR_DB <= snr <= (MISREAD_LOSS_SNR_DB if like_losses else GREATEST_SNR_DB):
+        return []
+    advice = "check the units of the gains, the noise and the limits"
+    if reading.scale == "linear" and snr > 0:
+        advice += "; if the matrix holds losses in dB, pass --path-loss"
+    return [f"the best link has an SNR of {snr:.0f} dB at full power: {advice}"]

@@ -1,5 +1,6 @@
 """From a file and the user's options to a Problem, with the convention that was used."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,17 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsumrate import checks
-from jaxsumrate.files import formats, limits, names, sheets, units
+from jaxsumrate.files import building, conventions, formats, limits, names, units
 from jaxsumrate.files.axes import Axes, arrange, find_axes
-from jaxsumrate.files.contents import Contents, Variable
-from jaxsumrate.files.conventions import describe, doubts
+from jaxsumrate.files.building import POWERS
+from jaxsumrate.files.contents import NUMBERS, Contents, Variable
+from jaxsumrate.files.conventions import Reading
 from jaxsumrate.files.saving import FORMAT_VERSION
+from jaxsumrate.files.sheets import Sheet
 from jaxsumrate.files.tables import Table
-from jaxsumrate.problem import Problem, from_gains, make_problem
-
-# The output's unit is that of the first of these that is present.
-POWERS = ("p_max", "total_power", "noise", "sigma2")
+from jaxsumrate.problem import Problem
 
 
 class Network(NamedTuple):
@@ -26,6 +25,7 @@ class Network(NamedTuple):
 
     Attributes:
         problem: NumPy arrays with a leading axis over the sound drops; None if there are none.
+            What the drops share is a read-only view of one copy.
         drops: how many the file has, or None if it is a single network.
         faults: why each drop that is left out is, by its index.
         labels: the users' names, if the file gives them.
@@ -47,7 +47,7 @@ def load_problem(path: str | Path, **options: Any) -> Problem:
     """Reads a problem, or a stack of drops as a batch, from a file or from "-" (standard input).
 
     Args:
-        path: a .json, .npz, .npy, .mat, .csv, .tsv, .txt or .xlsx file.
+        path: a .json, .npz, .npy, .mat, .h5, .csv, .tsv, .txt or .xlsx file.
         **options: those of `read_network`, which are the command's flags.
 
     Raises:
@@ -73,6 +73,7 @@ def read_network(
     self_interference: Any = None,
     variables: Mapping[str, str] | None = None,
     db: bool = False,
+    path_loss: bool = False,
     amplitude: bool = False,
     transpose: bool = False,
     batch_axis: int | None = None,
@@ -85,6 +86,7 @@ def read_network(
         p_max, total_power, budgets, weights, self_interference: as for `from_gains`.
         variables: the file's own name for a key, such as `{"gains": "G"}`.
         db: the matrix is in decibels.
+        path_loss: the matrix holds losses in decibels, so that 70 is a gain of -70 dB.
         amplitude: the matrix holds real or complex amplitudes, whose squares are the gains.
         transpose: the matrix has a row for each transmitter.
         batch_axis: 0 or -1, where a stack's shape does not tell.
@@ -92,51 +94,92 @@ def read_network(
     overrides = {"noise": noise, "p_max": p_max, "total_power": total_power, "budgets": budgets}
     overrides |= {"weights": weights, "self_interference": self_interference}
     overrides = {key: value for key, value in overrides.items() if value is not None}
+    if amplitude and (db or path_loss):
+        flag = "--path-loss" if path_loss else "--db"
+        raise ValueError(f"use {flag} alone: 20 log10 of an amplitude is already the gain in dB")
+    scale = "path-loss" if path_loss else "db" if db else "amplitude" if amplitude else "linear"
     try:
-        if db and amplitude:
-            raise ValueError("use --db alone: 20 log10 of an amplitude is already the gain in dB")
         with formats.opened(path) as contents:
-            chosen, unused = names.assign(contents, variables or {}, overrides)
-            kind = next(key for key in names.MATRICES if key in chosen)
-            batch_axis = 0 if _version(chosen) and batch_axis is None else batch_axis
-            if chosen[kind].shape:
-                find_axes(kind, chosen[kind].shape, batch_axis)
-            stored = {key: _read(key, variable) for key, variable in chosen.items()}
-            # MATLAB's [] stands for a value that is not set.
-            stored = {k: v for k, v in stored.items() if k == kind or getattr(v, "size", 1) != 0}
-            _require_complete(kind, {*stored, *overrides}, contents)
-        fields, axes, unit = _arrays(kind, stored, overrides, batch_axis)
-        fields[kind] = _as_power_gains(kind, fields[kind], db, amplitude, transpose)
-        sound, faults = _build(kind, fields, range(axes.drops or 1))
-        if faults and axes.drops is None:
-            raise ValueError(faults[0] + (" (counted after --transpose)" if transpose else ""))
-        labels = _labels(stored, kind, axes.users)
+            reading = Reading(scale, transpose, batch_axis)
+            return _read_contents(contents, variables or {}, overrides, reading)
     except (OverflowError, ValueError) as error:
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
 
-    problem = jax.tree.map(lambda *parts: np.concatenate(parts), *sound) if sound else None
-    notes = describe(kind, axes, unit, db, amplitude, transpose)
+
+def _read_contents(
+    contents: Contents, mapping: Mapping[str, str], overrides: dict[str, Any], reading: Reading
+) -> Network:
+    """Reads the variables. A guessed one that does not fit is left out, if it can be spared."""
+    found, held = names.assign(contents, mapping, overrides), contents.variables
+    settled = {*mapping, *overrides}
+    matrix = held[found.names[found.kind]]
+    if matrix.drop_axis is not None:
+        reading = reading._replace(batch_axis=matrix.drop_axis)
+    if "format_version" in found.names:
+        _require_known_version(held[found.names["format_version"]])
+        reading = reading._replace(batch_axis=reading.batch_axis or 0)
+    if matrix.shape and matrix.kind == NUMBERS:
+        find_axes(found.kind, matrix.shape, reading.batch_axis)
+    names.require_complete(contents, found, {*found.names, *overrides})
+    if not contents.is_workspace and not mapping:
+        names.require_known(found, settled)
+
+    read = functools.cache(lambda key: _read(key, held[found.names[key]]))
+    read(found.kind)
+    guesses, failures = [key for key in found.guessed if key != found.kind], []
+    for doubted in dict.fromkeys([(), *zip(guesses), tuple(guesses)]):
+        used = found.without(doubted)
+        try:
+            network = _network(contents, used, {k: read(k) for k in used.names}, overrides, reading)
+        except ValueError as error:
+            failures.append(error)
+            continue
+        network.cautions.extend(f"{found.names[k]!r} was not used: {failures[0]}" for k in doubted)
+        network.cautions.extend(names.near_misses(found, settled))
+        return network
+    raise failures[0]
+
+
+def _network(
+    contents: Contents,
+    assignment: names.Assignment,
+    stored: dict[str, Any],
+    overrides: dict[str, Any],
+    reading: Reading,
+) -> Network:
+    kind = assignment.kind
+    # MATLAB's [] stands for a value that is not set.
+    stored = {k: v for k, v in stored.items() if k == kind or getattr(v, "size", 1) != 0}
+    names.require_complete(contents, assignment, {*stored, *overrides})
+    drop_axes = {key: contents.variables[assignment.names[key]].drop_axis for key in stored}
+    fields, axes, unit = _arrays(kind, stored, overrides, reading.batch_axis, drop_axes)
+    fields[kind] = building.as_power_gains(kind, fields[kind], reading.scale, reading.transpose)
+    problem, faults = building.build(kind, fields)
+    if faults and axes.drops is None:
+        raise ValueError(faults[0] + " (counted after --transpose)" * reading.transpose)
+
+    notes = conventions.describe(assignment, axes, unit, reading)
     notes += getattr(stored[kind], "notes", ())
-    cautions = doubts(stored, kind, fields[kind], axes, db, transpose)
-    if unused:
-        notes.append(f"not used: {', '.join(unused[:20])}")
-        cautions += [] if contents.is_workspace else [f"unknown keys were {notes[-1]}"]
+    cautions = conventions.doubts(assignment, stored, axes, reading)
+    cautions += conventions.implausible(problem, fields[kind], reading) if problem else []
+    if assignment.unused:
+        notes.append(f"not used: {', '.join(assignment.unused[:20])}")
+        if not contents.is_workspace and not {*assignment.unused} <= {*names.KEYS}:
+            cautions.append(f"unknown keys were {notes[-1]}")
+    labels = _labels(stored, kind, axes.users)
     return Network(problem, axes.drops, faults, labels, unit, "; ".join(notes), cautions)
 
 
-def _version(chosen: Mapping[str, Variable]) -> int | None:
-    if "format_version" not in chosen:
-        return None
-    version = units.quantity("format_version", _read("format_version", chosen["format_version"]))
-    if version.values.size != 1 or version.values.item() not in range(1, FORMAT_VERSION + 1):
+def _require_known_version(variable: Variable) -> None:
+    version = units.quantity("format_version", _read("format_version", variable)).values
+    if version.size != 1 or version.item() not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"its format version is not {FORMAT_VERSION}: upgrade jaxsumrate")
-    return int(version.values.item())
 
 
 def _read(key: str, variable: Variable) -> Any:
     limits.require_fits(key, variable.shape)
     value = variable.read()
-    if not isinstance(value, sheets.Sheet):
+    if not isinstance(value, Sheet):
         return value
     try:
         if key in names.MATRICES:
@@ -146,36 +189,22 @@ def _read(key: str, variable: Variable) -> Any:
         raise ValueError(f"in the sheet for {key}: {error}") from None
 
 
-def _require_complete(kind: str, present: set[str], contents: Contents) -> None:
-    for key in ("bk", "sigma2") if kind == "ck" else ("noise",):
-        if key not in present and not (key == "sigma2" and "noise" in present):
-            ways = f"--var {key}=NAME" if key == "bk" else f"--noise VALUE or --var {key}=NAME"
-            raise ValueError(f"{key} is missing: pass {ways}; {names.holdings(contents)}")
-    if not present & {"p_max", "total_power", "budgets"}:
-        raise ValueError(
-            "a power limit is missing: pass --p-max, --total-power or --var p_max=NAME; "
-            + names.holdings(contents)
-        )
-    if "self_interference" in present and kind != "gains":
-        raise ValueError(f"self_interference goes with gains; {kind} has it on its diagonal")
-
-
 def _arrays(
-    kind: str, stored: dict[str, Any], overrides: dict[str, Any], batch_axis: int | None
+    kind: str,
+    stored: dict[str, Any],
+    overrides: dict[str, Any],
+    batch_axis: int | None,
+    drop_axes: dict[str, int | None],
 ) -> tuple[dict[str, np.ndarray], Axes, str | None]:
     """Each field with the drops first, and powers in one unit."""
     file_unit = str(np.squeeze(stored["power_unit"])) if "power_unit" in stored else None
     if file_unit not in (None, *units.WATTS):
         raise ValueError(f"power_unit is {file_unit!r}: use one of {', '.join(units.WATTS)}")
     wanted = {k: v for k, v in (stored | overrides).items() if k not in names.METADATA}
-    if kind != "ck":
-        wanted = {key: value for key, value in wanted.items() if key not in ("bk", "sigma2")}
-    elif "sigma2" in wanted:
-        wanted.pop("sigma2" if "noise" in overrides else "noise", None)
-
     read = {
         key: units.quantity(key, value, is_power=key in POWERS) for key, value in wanted.items()
     }
+    # The output's unit is that of the first of these.
     powers = {
         key: read[key] if key in overrides else read[key]._replace(unit=read[key].unit or file_unit)
         for key in (*POWERS, "budgets")
@@ -188,57 +217,15 @@ def _arrays(
 
     axes = find_axes(kind, values[kind].shape, batch_axis)
     ranks = {kind: 2, "budgets": 2, "total_power": 0}
-    return {k: arrange(k, v, axes, ranks.get(k, 1)) for k, v in values.items()}, axes, unit
-
-
-def _as_power_gains(
-    kind: str, stack: np.ndarray, db: bool, amplitude: bool, transpose: bool
-) -> np.ndarray:
-    if kind == "ck" and (db or amplitude):
-        raise ValueError("bk, ck and sigma2 are linear powers: --db and --amplitude do not apply")
-    if np.iscomplexobj(stack) and stack.imag.any() and not amplitude:
-        raise ValueError(f"{kind} are complex: if they are channel amplitudes, pass --amplitude")
-    with np.errstate(over="ignore", invalid="ignore"):
-        stack = np.abs(stack) ** 2 if amplitude else 10 ** (stack.real / 10) if db else stack.real
-    return stack.swapaxes(1, 2) if transpose else stack
-
-
-def _build(
-    kind: str, fields: dict[str, np.ndarray], drops: range
-) -> tuple[list[Problem], dict[int, str]]:
-    """Builds all drops at once, and halves the range to single out those that are refused."""
-    pick = drops.start if len(drops) == 1 else slice(drops.start, drops.stop)
-    try:
-        problem = jax.device_get(
-            _problem(kind, {key: field[pick] for key, field in fields.items()})
-        )
-    except ValueError as error:
-        if len(drops) == 1:
-            return [], {drops.start: _with_advice(str(error))}
-        halves = drops[: len(drops) // 2], drops[len(drops) // 2 :]
-        (first, faults), (second, more) = (_build(kind, fields, half) for half in halves)
-        return first + second, faults | more
-    return [problem if len(drops) > 1 else Problem(*(field[None] for field in problem))], {}
-
-
-def _problem(kind: str, fields: dict[str, Any]) -> Problem:
-    if kind == "gains":
-        return from_gains(**fields)
-    if kind == "ck":
-        signal = checks.nonnegative("bk", fields.pop("bk"), strictly=True)
-        heard = checks.nonnegative("ck", fields.pop("ck")).swapaxes(-1, -2)
-        name = "sigma2" if "sigma2" in fields else "noise"
-        noise = checks.nonnegative(name, fields.pop(name), strictly=True)
-        fields |= {"coupling": heard / signal[..., None], "noise": noise / signal}
-    return make_problem(**fields)
-
-
-def _with_advice(message: str) -> str:
-    if "negative" in message and message.startswith(("gains", "coupling")):
-        return f"{message}; pass --db for decibels, or --amplitude for signed amplitudes"
-    if "negative" in message and message.startswith(POWERS):
-        return f"{message}; a value in decibels needs its unit, as in --noise -94dBm"
-    return message
+    fields = {}
+    for key, value in values.items():
+        # A cell array has the drops first, wherever the matrix has them.
+        own = axes if drop_axes.get(key) is None else axes._replace(last=False)
+        fields[key] = arrange(key, value, own, ranks.get(key, 1))
+    if "budgets" in fields:
+        shape = (len(fields[kind]), *fields["budgets"].shape[1:])
+        limits.require_fits("budgets, counted for every drop,", shape)
+    return fields, axes, unit
 
 
 def _labels(stored: dict[str, Any], kind: str, users: int) -> list[str] | None:

@@ -1,23 +1,57 @@
 """Which of a file's variables plays which part."""
 
+import contextlib
 import difflib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
-from jaxsumrate.files.contents import BARE, Contents, Variable
+from jaxsumrate.files.contents import BARE, NUMBERS, TEXT, Contents
+from jaxsumrate.files.sheets import Sheet
+from jaxsumrate.files.tables import Table
 
 MATRICES = ("gains", "coupling", "ck")
 PER_USER = ("noise", "p_max", "weights", "self_interference", "bk", "sigma2")
+LIMITS = ("p_max", "total_power", "budgets")
 METADATA = ("format_version", "power_unit", "labels")
 KEYS = (*MATRICES, *PER_USER, "total_power", "budgets", *METADATA)
 # Notes and results may stand beside a problem.
 IGNORED = re.compile(r"_.*|comment|description|name|source|settings|powers|sinr|rates|sum_rate.*")
+# Other names, as `_plain` spells them. Not `sigma` or `N0`: those may be a deviation or a density.
+SYNONYMS = {
+    "noise": ("sigma2", "sigmasq", "noisepower", "noisevar", "noisevariance", "varnoise"),
+    "p_max": ("maxpower", "powermax"),
+    "total_power": ("ptot", "ptotal", "powertotal"),
+}
+# The share of two names that must match for one to pass as a slip for the other: "wieght" has 0.77.
+LIKENESS = 0.75
+MOST_LISTED = 60
 
 
-def assign(
-    contents: Contents, mapping: Mapping[str, str], given: Collection[str]
-) -> tuple[dict[str, Variable], list[str]]:
-    """The variable for each key, and the names left unused.
+class Assignment(NamedTuple):
+    """The parts that a file's variables play.
+
+    Attributes:
+        kind: the key of the matrix.
+        names: the file's name for each key.
+        guessed: the keys whose variable was neither named by the user nor called by the key.
+        unused: the variables that play no part.
+    """
+
+    kind: str
+    names: dict[str, str]
+    guessed: list[str]
+    unused: list[str]
+
+    def without(self, keys: Collection[str]) -> "Assignment":
+        """The same, with these guesses taken back."""
+        names = {key: name for key, name in self.names.items() if key not in keys}
+        guessed = [key for key in self.guessed if key not in keys]
+        return Assignment(self.kind, names, guessed, self.unused + [self.names[k] for k in keys])
+
+
+def assign(contents: Contents, mapping: Mapping[str, str], given: Collection[str]) -> Assignment:
+    """Finds the matrix, and then a variable for each other key.
 
     Args:
         contents: the open file.
@@ -25,60 +59,190 @@ def assign(
         given: keys whose values come from elsewhere.
     """
     held = contents.variables
-    for key, name in mapping.items():
-        if key not in KEYS:
-            raise ValueError(f"--var cannot set {key!r}; it can set {', '.join(KEYS)}")
-        if name and name not in held:
-            raise ValueError(f"there is no variable {name!r}; {holdings(contents)}")
-    names = {key: key for key in KEYS if key in held and key not in mapping.values()}
-    if any(mapping.get(key) for key in MATRICES):
-        names = {key: name for key, name in names.items() if key not in MATRICES}
-    names = {key: name for key, name in (names | dict(mapping)).items() if name}
-    unused = [name for name in held if name not in names.values() and not IGNORED.fullmatch(name)]
+    names = {key: _look_up(contents, key, name) for key, name in mapping.items() if name}
+    free = [name for name in held if name not in names.values() and not IGNORED.fullmatch(name)]
+    kind, matrix = _find_matrix(contents, names, free, mapping)
+    if "sigma2" in names and (kind != "ck" or "noise" in {*names, *given}):
+        names.setdefault("noise", names.pop("sigma2"))
+    if "bk" in names and kind != "ck":
+        raise ValueError("bk goes with ck: name that matrix with --var ck=NAME")
+    names[kind] = matrix
+    free = [name for name in free if name != matrix]
 
-    has_matrix = any(key in names for key in MATRICES)
-    absent = [key for key in KEYS if key not in {*names, *given, *mapping}]
-    for name in unused:
-        candidates = [key for key in absent if not (has_matrix and key in MATRICES)]
-        if meant := _resembles(name, candidates):
-            if re.search(r"db[mw]?$", name, re.IGNORECASE) and meant not in MATRICES:
-                raise ValueError(
-                    f"{name!r} looks like decibels: give {meant} by its flag, with a unit"
-                )
-            raise ValueError(
-                f"{name!r} is not a known key; did you mean {meant!r}? Rename it, "
-                f"or pass --var {meant}={name} (or --var {meant}= if it is something else)"
-            )
-    candidates = [name for name in unused if name not in contents.not_matrices]
-    if not has_matrix and len(candidates) == 1:
-        names["gains"] = unused.pop(unused.index(candidates[0]))
-    matrices = [key for key in MATRICES if key in names]
-    if len(matrices) != 1:
-        trouble = f"it has both {' and '.join(matrices)}" if matrices else "it has no gains"
+    def claim(key: str, found: list[str]) -> None:
+        if len(found) == 1 and key not in names and key not in mapping:
+            names[key] = free.pop(free.index(found[0]))
+
+    # The cell-free book's form calls the noise sigma2; the user's word for it comes first.
+    noise = "sigma2" if kind == "ck" and "sigma2" in {*map(_plain, free), *names} else "noise"
+    noise = "noise" if "noise" in {*names, *given} else noise
+    optional = ("weights", "self_interference", "power_unit", "labels")
+    keys = [noise, *LIMITS, *optional, *["bk"] * (kind == "ck")]
+    claim("format_version", [name for name in free if name == "format_version"])
+    # The matrix's own struct or group comes before the file's top level.
+    near = list(dict.fromkeys([_scope(matrix), ""]))
+    for scope in near:
+        for key in keys:
+            claim(key, [name for name in free if name == scope + key])
+            claim(key, [name for name in free if _scope(name) == scope and _spells(name, key)])
+
+    # Looser guesses only fill what the call cannot do without, and never from another network.
+    foreign = {_scope(name) for name in free if _is_square(contents, name)} - {*near}
+    for group in ((noise,), LIMITS):
+        if not {*names, *given} & {*group}:
+            for key in group:
+                claim(key, [n for n in free if _scope(n) not in foreign and _may_mean(n, key)])
+
+    names = {key: name for key, name in names.items() if key not in given}
+    guessed = [key for key, name in names.items() if key not in mapping and name not in (key, BARE)]
+    return Assignment(kind, names, guessed, free)
+
+
+def require_complete(contents: Contents, assignment: Assignment, present: Collection[str]) -> None:
+    """Raises if a value is missing, and lists what the file does hold."""
+    uatf = assignment.kind == "ck"
+    needs = {
+        "bk is missing: pass --var bk=NAME": ("bk",) if uatf else (),
+        "noise is missing: pass --noise VALUE or --var noise=NAME": ("noise", "sigma2"),
+        "a power limit is missing: pass --p-max, --total-power or --var p_max=NAME": LIMITS,
+    }
+    for advice, keys in needs.items():
+        if keys and not any(key in present for key in keys):
+            decibels = [
+                f"{name!r} looks like decibels: give {key} by its flag, with a unit; "
+                for name in assignment.unused
+                for key in keys
+                if is_in_decibels(name) and _may_mean(_without_decibels(name), key)
+            ]
+            raise ValueError(f"{advice}; {''.join(decibels[:1])}{holdings(contents)}")
+    if "self_interference" in present and assignment.kind != "gains":
         raise ValueError(
-            f"{trouble}: choose the matrix with --var gains=NAME; {holdings(contents)}"
+            f"self_interference goes with gains; {assignment.kind} has it on its diagonal"
         )
-    if unused and not contents.is_workspace and not mapping:
-        raise ValueError(f"{unused[0]!r} is not a known key; the keys are {', '.join(KEYS)}")
-    return {key: held[name] for key, name in names.items() if key not in given}, unused
+
+
+def require_known(assignment: Assignment, settled: Collection[str]) -> None:
+    """Raises if a file that holds nothing but its problem has a key that means nothing here."""
+    for name in assignment.unused:
+        if not any(_may_mean(name, key) for key in KEYS):
+            meant = _resembles(name, _optional_keys(assignment, settled))
+            hint = f"did you mean {meant!r}?" if meant else f"the keys are {', '.join(KEYS)}."
+            raise ValueError(
+                f"{name!r} is not a known key; {hint} To pass over it, name the matrix with "
+                f"--var {assignment.kind}={assignment.names[assignment.kind]}"
+            )
+
+
+def near_misses(assignment: Assignment, settled: Collection[str]) -> list[str]:
+    """Cautions about unused variables that may hold a limit or the weights."""
+    keys = _optional_keys(assignment, settled)
+    return [
+        f"{name!r} was not used, and the problem has no {key}; see --var"
+        for name in assignment.unused
+        if (key := _resembles(name, keys))
+    ]
 
 
 def holdings(contents: Contents) -> str:
-    """Lists the file's variables, for a message."""
+    """Lists the file's variables with their shapes, for a message."""
     if list(contents.variables) == [BARE]:
         return "the file holds a bare matrix"
-    listed = [
-        f"{name} ({'x'.join(map(str, shape))})" if shape else name
-        for name, (shape, *_) in contents.variables.items()
-    ]
-    return "the file holds " + (", ".join(listed[:60] + ["..."] * (len(listed) > 60)) or "nothing")
+    listed = []
+    for name, variable in list(contents.variables.items())[:MOST_LISTED]:
+        about = "x".join(map(str, variable.shape)) if variable.kind == NUMBERS else variable.kind
+        listed.append(f"{name} ({about})" if about else name)
+    more = len(contents.variables) - len(listed)
+    return f"the file holds {', '.join(listed) or 'nothing'}" + f" and {more} more" * (more > 0)
 
 
-def _resembles(name: str, keys: list[str]) -> str | None:
-    def plain(word: str) -> str:
-        return re.sub(r"[\W_]|db[mw]?$", "", word.lower())
+def is_in_decibels(name: str) -> bool:
+    """Whether the name ends in dB, dBm or dBW."""
+    return _without_decibels(name) != name
 
-    # A two-letter key resembles too much.
-    spellings = {plain(key): key for key in keys if len(key) > 2}
-    close = difflib.get_close_matches(plain(name), spellings, n=1, cutoff=0.75)
-    return spellings[close[0]] if close else None
+
+def _look_up(contents: Contents, key: str, name: str) -> str:
+    if key not in KEYS:
+        raise ValueError(f"--var cannot set {key!r}; it can set {', '.join(KEYS)}")
+    dotted = name.strip("/").replace("/", ".")
+    for spelling in (name, dotted):
+        if spelling in contents.variables:
+            return spelling
+    raise ValueError(f"there is no variable {name!r}; {holdings(contents)}")
+
+
+def _find_matrix(
+    contents: Contents, named: dict[str, str], free: list[str], mapping: Mapping[str, str]
+) -> tuple[str, str]:
+    """The kind and the name of the matrix: as told, else by its name, else as the only one."""
+    kinds = [kind for kind in MATRICES if kind not in mapping]
+    unnamed = [n for n in free if not any(_may_mean(n, key) for key in KEYS) and "gains" in kinds]
+    squares = [name for name in free if _is_square(contents, name)]
+    for found in (
+        [(kind, named[kind]) for kind in MATRICES if kind in named],
+        [(kind, kind) for kind in kinds if kind in free],
+        [(kind, name) for kind in kinds for name in squares if _spells(name, kind)],
+        # MATLAB's `ans` is whatever was computed last.
+        [("gains", name) for name in unnamed if name in squares and name != "ans"],
+        [("gains", name) for name in unnamed if len(unnamed) == 1],
+    ):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            break
+    if not found:
+        trouble = "it has no gains"
+    elif len(found) == 2:
+        trouble = f"it has both {found[0][1]} and {found[1][1]}"
+    else:
+        trouble = "it has several square matrices"
+    raise ValueError(f"{trouble}: choose the matrix with --var gains=NAME; {holdings(contents)}")
+
+
+def _is_square(contents: Contents, name: str) -> bool:
+    """Whether the variable could be the matrix of two users or more, or a stack of them."""
+    shape, _, kind, *_ = contents.variables[name]
+    if kind not in (NUMBERS, TEXT) or name in contents.not_matrices:
+        return False
+    if not shape:
+        with contextlib.suppress(ValueError):
+            return isinstance(contents.variables[name].read(), Sheet | Table | list)
+    ends = (shape[:2], shape[-2:]) if len(shape) in (2, 3) and kind == NUMBERS else ()
+    return any(rows == columns > 1 for rows, columns in ends)
+
+
+def _optional_keys(assignment: Assignment, settled: Collection[str]) -> list[str]:
+    optional = (*LIMITS, "weights", "self_interference")
+    return [key for key in optional if key not in assignment.names and key not in settled]
+
+
+def _resembles(name: str, keys: Iterable[str]) -> str | None:
+    name = _without_decibels(name)
+    word = _plain(name)
+    for key in keys:
+        likeness = difflib.SequenceMatcher(None, word, _plain(key)).ratio()
+        # The first letter keeps "heights" from "weights".
+        if _may_mean(name, key) or (word[:1] == key[0] and likeness >= LIKENESS):
+            return key
+    return None
+
+
+def _spells(name: str, key: str) -> bool:
+    return _plain(name) == _plain(key)
+
+
+def _may_mean(name: str, key: str) -> bool:
+    return _spells(name, key) or _plain(name) in SYNONYMS.get(key, ())
+
+
+def _plain(name: str) -> str:
+    """The name without its struct or group, its capitals, and its spaces or underscores."""
+    return re.sub(r"[\W_]", "", name.removeprefix(_scope(name)).lower())
+
+
+def _scope(name: str) -> str:
+    """The struct or group around a variable, with its dot."""
+    return name[: name.rfind(".") + 1]
+
+
+def _without_decibels(name: str) -> str:
+    return re.sub(r"(?i)[\W_]*db[mw]?\W*$", "", name)

@@ -144,6 +144,25 @@ def test_one_bad_drop_does_not_stop_the_others(run, flags):
     assert "2 converged, 1 invalid" in run(f"solve stack.npz --out a.csv {flags}", code=1).out
 
 
+def test_many_bad_drops_get_one_line_and_shared_values_reach_every_drop(run):
+    fields = published("four_links")
+    gains = np.multiply.outer(np.tile([1, np.nan], 50), fields["gains"])
+    np.savez("stack.npz", **fields | {"gains": gains})
+    printed = run("solve stack.npz --json --bits", code=1)
+    assert printed.err.count("\n") == 1 and "49 more of the 100 drops" in printed.err
+    result = strict_json(printed.out)
+    assert_allclose(result["sum_rate"][::2], BITS)
+    assert len(result["errors"]) == 50
+
+
+def test_path_loss(run, tmp_path):
+    (tmp_path / "loss.csv").write_text("70,110\n105,72\n")
+    line = "solve loss.csv --noise -94dBm --p-max 100mW"
+    assert "--path-loss" in run(line).err
+    printed = run(f"{line} --path-loss")
+    assert "sum rate: 16.35" in printed.out and "path losses" in printed.out and not printed.err
+
+
 def test_plot_with_a_trace(run, tmp_path):
     run("solve net.json --method wmmse --plot a.svg")
     assert "iteration" in (tmp_path / "a.svg").read_text()

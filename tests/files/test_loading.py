@@ -197,13 +197,6 @@ def test_refusals(save, change, options, message):
         jsr.load_problem(save("a.json", fields), **options)
 
 
-def test_a_misspelt_name_in_a_workspace(save):
-    path = save("v5.mat", FIELDS | {"TotalPower": 1})
-    with pytest.raises(ValueError, match="did you mean 'total_power'"):
-        jsr.load_problem(path)
-    assert_allclose(bits(path, variables={"total_power": ""}), BITS)
-
-
 def test_json_as_people_save_it(tmp_path):
     path = tmp_path / "a.JSON"
     write_json(path, LITERATURE["four_links"] | {"gains": GAINS.astype(str)}, "utf-16")
@@ -280,6 +273,8 @@ LABELLED = [[None, "a", "b"], ["a", 1, 0.1], ["b", 0.2, 1]]
         ({"p_max": [[20, "dBm"]], "noise": [["0dBm"]]}, "p_max", [100, 100]),
         ({"weights": [[None, 0], [0, 5], [1, 7]]}, "weights", [5, 7]),
         ({"weights": [[1], [2]]}, "weights", [1, 2]),
+        ({"Weights": [[5], [7]]}, "weights", [5, 7]),
+        ({"Total power": [[5]]}, "budgets", [[0.2, 0.2]]),
         ({"weights": [["weight", 5, 7]]}, "weights", [5, 7]),
         ({"weights": [["user", "weight"], ["a", 5], ["b", "7,5"]]}, "weights", [5, 7.5]),
         ({"budgets": [[1, 0.5]]}, "budgets", [[1, 0.5]]),
@@ -293,8 +288,6 @@ def test_a_workbooks_other_sheets(tmp_path, sheets, field, expected):
 @pytest.mark.parametrize(
     ("sheets", "message"),
     [
-        ({"Weights": [[5], [7]]}, "did you mean 'weights'"),
-        ({"Total power": [[5]]}, "did you mean 'total_power'"),
         ({"weights": [[5], ["#N/A"]]}, "'#N/A', not a plain number"),
         ({"weights": [["b", 5], ["a", 7]]}, "another order"),
         ({"weights": [[5, 6], [7, 8]]}, "one row or in one column"),

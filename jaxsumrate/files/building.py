@@ -1,0 +1,87 @@
+"""From a file's arrays to a batch of problems, with the bad drops set aside."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsumrate import checks
+from jaxsumrate.problem import RANKS, Problem, checked_fields, coupling_from_gains
+
+POWERS = ("p_max", "total_power", "noise", "sigma2")
+
+
+def as_power_gains(kind: str, stack: np.ndarray, scale: str, transpose: bool) -> np.ndarray:
+    """The matrices as linear power gains, with a row for each receiver.
+
+    Args:
+        kind: the matrix's key.
+        stack: `[drops, N, N]`, as stored.
+        scale: "linear", "db", "path-loss" or "amplitude".
+        transpose: whether the stored rows are the transmitters.
+    """
+    if kind == "ck" and scale != "linear":
+        raise ValueError(f"bk, ck and sigma2 are linear powers: --{scale} does not apply")
+    if np.iscomplexobj(stack) and stack.imag.any() and scale != "amplitude":
+        raise ValueError(f"{kind} are complex: if they are channel amplitudes, pass --amplitude")
+    with np.errstate(over="ignore", invalid="ignore"):
+        stack = np.abs(stack) ** 2 if scale == "amplitude" else stack.real
+        if scale in ("db", "path-loss"):
+            stack = 10 ** (stack / (10 if scale == "db" else -10))
+    return stack.swapaxes(1, 2) if transpose else stack
+
+
+def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Problem | None, dict[int, str]]:
+    """The sound drops, or None if there are none, and what is wrong with each of the others.
+
+    Args:
+        kind: the matrix's key.
+        fields: arrays whose first axis is over the drops, or of length 1 if all share the value.
+            Such a value comes back as a view, not as a copy for each drop.
+    """
+    sound = np.arange(len(fields[kind]))
+    faults: dict[int, str] = {}
+    # Each round removes all the drops that fail one check, so there are few rounds.
+    while sound.size:
+        try:
+            problem = _problem(kind, fields)
+        except checks.BadEntries as error:
+            reasons = {row: _with_advice(reason) for row, reason in error.by_row().items()}
+            if len(error.faulty) < len(sound):
+                reasons = dict.fromkeys(range(len(sound)), reasons[0])
+            faults |= {int(sound[row]): reason for row, reason in reasons.items()}
+            keep = np.delete(np.arange(len(sound)), list(reasons))
+            fields = {k: v[keep] if len(v) == len(sound) else v for k, v in fields.items()}
+            sound = sound[keep]
+        else:
+            ranks = zip(problem, RANKS, strict=True)
+            views: Any = (
+                np.broadcast_to(np.asarray(x, checks.float_dtype()), (len(sound), *x.shape[-rank:]))
+                for x, rank in ranks
+            )
+            return Problem(*views), dict(sorted(faults.items()))
+    return None, dict(sorted(faults.items()))
+
+
+def _problem(kind: str, fields: dict[str, Any]) -> Problem:
+    limits = {key: fields.get(key) for key in ("p_max", "total_power", "budgets", "weights")}
+    if kind == "gains":
+        leak = fields.get("self_interference", 0)
+        coupling, noise = coupling_from_gains(fields["gains"], fields["noise"], leak)
+    elif kind == "ck":
+        signal = checks.nonnegative("bk", fields["bk"], strictly=True)
+        heard = checks.nonnegative("ck", fields["ck"]).swapaxes(-1, -2)
+        name = "sigma2" if "sigma2" in fields else "noise"
+        with np.errstate(over="ignore"):  # checked_fields reports it
+            coupling = heard / signal[..., None]
+            noise = checks.nonnegative(name, fields[name], strictly=True) / signal
+    else:
+        coupling, noise = fields["coupling"], fields["noise"]
+    return checked_fields(coupling, noise, checks.float_dtype(), **limits)
+
+
+def _with_advice(message: str) -> str:
+    if "negative" in message and message.startswith(("gains", "coupling")):
+        return f"{message}; pass --db for decibels, or --amplitude for signed amplitudes"
+    if "negative" in message and message.startswith(POWERS):
+        return f"{message}; a value in decibels needs its unit, as in --noise -94dBm"
+    return message
