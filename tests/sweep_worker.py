@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxsumrate as jsr
-from jaxsumrate.files.checkpoints import Checkpoints
+from jaxsumrate.sweeps.checkpoints import Checkpoints
 
 DROPS, CHUNK = 50, 12
 

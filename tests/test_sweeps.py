@@ -1,21 +1,82 @@
+import dataclasses
+import functools
+import io
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import sweep_worker
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsumrate as jsr
+from jaxsumrate import sweeps
+from jaxsumrate.sweeps import agreement, chunk_files, driver, fingerprint
+
+SMALL = {"drops": 10, "chunk_size": 4}
 
 
 def uniform(key):
     return jax.random.uniform(key, (2,))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def assert_equal(found, expected):
+    for new, old in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert (new.dtype, new.shape, new.tobytes()) == (old.dtype, old.shape, old.tobytes())
+
+
+def assert_refused(function, folder, message, **options):
+    before = contents(folder)
+    with pytest.raises(ValueError, match=message):
+        jsr.sweep(function, **SMALL | options, out=folder)
+    assert contents(folder) == before
+
+
+def as_the_release_wrote(folder, indices=(0, 1), **results):
+    """A folder of format version 1 for SMALL, with these results for 12 drops."""
+    folder.mkdir(exist_ok=True)
+    manifest = {"format_version": 1, "seed": 0, **SMALL, "settings": None}
+    manifest["results"] = {name: array.shape[1:] for name, array in results.items()}
+    manifest |= {"function": "b087", "versions": "jaxsumrate 0.1.0, jax 0.10.2, cpu"}
+    (folder / "sweep.json").write_text(json.dumps(manifest))
+    for index in indices:
+        chunk = {name: array[4 * index : 4 * index + 4] for name, array in results.items()}
+        np.savez(folder / f"chunk-{index:06d}.npz", **chunk)
+
+
+@pytest.fixture(scope="module")
+def draws():
+    return jsr.sweep(uniform, 12)
+
+
+def doubled_in_drop(drop, draws):
+    return lambda key: uniform(key) * jnp.where(uniform(key)[0] == draws[drop, 0], 2, 1)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The indices of the chunks that are computed from here on."""
+    indices, make = [], driver.chunk_function
+
+    def recording(*arguments):
+        compute = make(*arguments)
+        return lambda index: (indices.append(index), compute(index))[1]
+
+    monkeypatch.setattr(driver, "chunk_function", recording)
+    return indices
 
 
 def start(*arguments):
@@ -83,6 +144,13 @@ def test_two_processes_on_loopback_fresh_and_resumed(tmp_path, assert_same):
         for rank in (0, 1):
             assert_same(tmp_path / f"{rank}.npz", devices=2)
         (tmp_path / "disk0" / "chunk-000003.npz").unlink()
+        # As after an upgrade, so that both processes take part in comparing results.
+        manifest = tmp_path / "disk0" / "sweep.json"
+        manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"versions": "older"}))
+        for path in manifest.parent.glob("chunk-*"):
+            with zipfile.ZipFile(path, "a") as archive:
+                archive.comment = b""
+    assert not (tmp_path / "disk1").exists()
 
 
 @pytest.mark.parametrize(
@@ -114,18 +182,264 @@ def test_a_large_array_that_the_function_closes_over_is_a_setting_too(tmp_path):
         jsr.sweep(lookup(np.where(table == 2500, 0, table)), 4, out=tmp_path)
 
 
-def test_a_folder_from_other_versions_is_judged_by_its_results(tmp_path):
-    first = jsr.sweep(uniform, 10, chunk_size=4, out=tmp_path)
-    manifest = json.loads((tmp_path / "sweep.json").read_text())
-    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"versions": "", "function": ""}))
-    assert_array_equal(jsr.sweep(uniform, 10, chunk_size=4, out=tmp_path), first)
-    with pytest.raises(ValueError, match="other results"):
-        jsr.sweep(lambda key: 2 * uniform(key), 10, chunk_size=4, out=tmp_path)
+@dataclasses.dataclass
+class Scaled:
+    """Not hashable, like any dataclass that can change."""
+
+    factor: np.ndarray
+
+    def __call__(self, key):
+        return self.factor[:2] * uniform(key)
 
 
-def test_a_damaged_chunk_is_computed_again_and_a_foreign_folder_is_left_alone(tmp_path):
-    first = jsr.sweep(uniform, 10, chunk_size=4, out=tmp_path / "a")
-    (tmp_path / "a" / "chunk-000001.npz").write_bytes(b"PK\x03\x04 half")
-    assert_array_equal(jsr.sweep(uniform, 10, chunk_size=4, out=tmp_path / "a"), first)
-    with pytest.raises(ValueError, match="neither empty"):
-        jsr.sweep(uniform, 10, out=tmp_path)
+@pytest.mark.parametrize("wrap", ["object", "partial", "jit", "scan"])
+def test_every_call_sees_the_function_as_it_is_now(wrap, tmp_path, draws):
+    scaled = Scaled(np.ones(2))
+
+    def body(key, _=None):
+        return key, scaled(key)
+
+    function = {
+        "object": scaled,
+        "partial": functools.partial(Scaled.__call__, scaled),
+        "jit": jax.jit(lambda key: scaled(key)),
+        "scan": lambda key: jax.lax.scan(body, key, length=1)[1][0],
+    }[wrap]
+    assert_array_equal(jsr.sweep(function, **SMALL, out=tmp_path), draws[:10])
+    scaled.factor = np.full(2, 2.0)
+    assert_array_equal(jsr.sweep(function, **SMALL), 2 * draws[:10])
+    assert_refused(function, tmp_path, "another function")
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_chunks_traces_once_and_keeps_the_values_of_that_moment(wrap, tmp_path, draws):
+    table, calls = np.ones(5000), []
+
+    def function(key):
+        calls.append(key)
+        return jax.random.choice(key, table) * uniform(key)
+
+    function = wrap(function)
+    stream = sweeps.chunks(function, **SMALL, out=tmp_path)
+    table *= 2
+    first = next(stream)
+    table *= 2
+    assert_array_equal(np.concatenate([first, *stream]), draws[:10])
+    assert len(calls) == 1
+    assert_refused(function, tmp_path, "another function")
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [(lambda key: None, "no arrays"), (lambda key: {"k": key}, "'k'.*key_data"), (3, "function")],
+)
+def test_what_cannot_be_swept_is_named(function, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jsr.sweep(function, 2)
+
+
+def test_the_same_function_resumes_without_computing(tmp_path, computed):
+    def function(key):
+        jax.debug.callback(lambda _: None, uniform(key))
+        return jnp.linalg.solve(jnp.diag(uniform(key)), jnp.ones(2))
+
+    for note in ({"a": 1, "b": 2}, {"b": 2.0, "a": 1}):
+        jsr.sweep(function, **SMALL, out=tmp_path, settings=note)
+    assert computed == [0, 1, 2]
+
+
+def test_a_callback_is_judged_by_its_results(tmp_path, draws):
+    def on_host(values):
+        return np.where(values == changed, 0.5, values)
+
+    def function(key):
+        draw = uniform(key)
+        return jax.pure_callback(on_host, draw, draw, vmap_method="expand_dims")
+
+    changed = -1
+    next(sweeps.chunks(function, **SMALL, out=tmp_path))
+    assert_array_equal(jsr.sweep(function, **SMALL, out=tmp_path), draws[:10])
+    changed = draws[6, 1]
+    assert_refused(function, tmp_path, r"result\[1\] of drop 6 is .* in chunk-000001.npz, but 0.5")
+
+
+@pytest.mark.parametrize("first_chunk", ["sound", "missing", "damaged"])
+def test_after_an_upgrade_faint_results_are_compared(first_chunk, tmp_path, draws):
+    as_the_release_wrote(tmp_path, [1] if first_chunk == "missing" else [0, 1], x=1e-12 * draws)
+    if first_chunk == "damaged":
+        (tmp_path / "chunk-000000.npz").write_bytes(b"PK")
+    assert_refused(lambda key: {"x": 2e-12 * uniform(key)}, tmp_path, "other results")
+    resumed = jsr.sweep(lambda key: {"x": 1e-12 * uniform(key)}, **SMALL, out=tmp_path)
+    assert_allclose(resumed["x"], 1e-12 * draws[:10])
+
+
+def test_recheck_says_how_many_stored_drops_are_compared(tmp_path, draws, computed):
+    as_the_release_wrote(tmp_path, [0, 1, 2], result=draws)
+    before = contents(tmp_path)
+    assert_refused(doubled_in_drop(5, draws), tmp_path, "drop 5")
+    computed.clear()
+    # Drop 11 only pads the last chunk.
+    jsr.sweep(doubled_in_drop(11, draws), **SMALL, out=tmp_path, recheck=1)
+    assert computed == [0, 2] and contents(tmp_path) == before
+
+
+def test_after_an_upgrade_another_dtype_is_refused_unless_it_is_damage(tmp_path, draws):
+    as_the_release_wrote(tmp_path, result=draws.astype(np.float32))
+    assert_refused(uniform, tmp_path, "result of dtype float32, not float64")
+    as_the_release_wrote(tmp_path, [1], result=draws)
+    assert_equal(jsr.sweep(uniform, **SMALL, out=tmp_path), draws[:10])
+
+
+def test_each_version_checks_the_chunks_that_the_other_added(tmp_path, draws, monkeypatch):
+    next(sweeps.chunks(uniform, **SMALL, out=tmp_path))
+    with monkeypatch.context() as edited_checkout:
+        edited_checkout.setattr(fingerprint, "_SOURCE", "edited")
+        assert_refused(lambda key: uniform(key).astype(np.float32), tmp_path, "dtypes")
+        jsr.sweep(doubled_in_drop(9, draws), **SMALL, out=tmp_path)
+        assert_refused(uniform, tmp_path, "another function, or other values")
+    assert_refused(uniform, tmp_path, "drop 9")
+    (tmp_path / "chunk-000002.npz").unlink()
+    assert_equal(jsr.sweep(uniform, **SMALL, out=tmp_path), draws[:10])
+
+
+@pytest.mark.parametrize("stored", [[0], []])
+def test_the_first_fingerprint_stays_only_if_results_bore_it_out(stored, tmp_path, draws):
+    as_the_release_wrote(tmp_path, stored, result=draws)
+    before = json.loads((tmp_path / "sweep.json").read_text())
+    jsr.sweep(uniform, **SMALL, out=tmp_path)
+    after = json.loads((tmp_path / "sweep.json").read_text())
+    kept = [after[key] == before[key] for key in ("format_version", "function", "versions")]
+    assert kept == [bool(stored)] * 3
+
+
+def test_the_folder_of_the_release_bears_a_solver_that_rounds_otherwise(tmp_path):
+    saved = Path(__file__).parent / "compatibility" / "version1" / "sweep_solve"
+    folder = shutil.copytree(saved, tmp_path / "sweep")
+    call = {"seed": 3, "settings": {"study": "compatibility"}}
+    old = [dict(np.load(io.BytesIO(path.read_bytes()))) for path in sorted(saved.glob("*.npz"))]
+    old = jsr.Solution(**jax.tree.map(lambda *parts: np.concatenate(parts), *old))
+    labels = jsr.sweep(jax.random.uniform, 8, seed=3)
+
+    def solver(solutions):
+        def look_up(key):
+            drop = jnp.argmin(abs(labels - jax.random.uniform(key)))
+            return jax.tree.map(lambda field: jnp.asarray(field)[drop], solutions)
+
+        return look_up
+
+    new = old._replace(powers=old.powers * (1 + 1e-6) + 1e-20, residual=4e-11 - old.residual)
+    better = new._replace(sum_rate=new.sum_rate + 1e-3 * (np.arange(8) == 6))
+    assert_refused(solver(better), folder, "sum_rate of drop 6 .*another folder.*0.1.0", **call)
+    resumed = jsr.sweep(solver(new), **SMALL, **call, out=folder)
+    assert_array_equal(resumed.powers[:8], old.powers)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "old", "new", "same"),
+    [
+        ("x", "float64", [1, 0], [1 + 1e-6, 1e-20], True),
+        ("x", "float64", [1, 0], [1 + 1e-5, 0], False),
+        ("x", "float64", [1, 0], [1, 1e-12], False),
+        ("x", "float64", [1, 1e-30], [1, 2e-30], False),
+        ("x", "float64", [1e-30, 0], [1e-30, 1e-30], False),
+        ("x", "float64", [0, 0], [1e-20, 0], True),
+        ("x", "float64", [np.nan, np.inf], [np.nan, np.inf], True),
+        ("x", "float64", [np.inf], [-np.inf], False),
+        ("x", "float64", [np.nan], [0], False),
+        ("x", "float32", [1, 0], [1.0001, 1e-9], True),
+        ("x", "float32", [1], [1.001], False),
+        ("x", "bfloat16", [1], [1 + 2**-7], True),
+        ("x", "bfloat16", [1], [1 + 2**-6], False),
+        ("x", "complex128", [1 + 1j], [1 - 1j], False),
+        ("x", "int64", [2**60], [2**60 + 1], False),
+        ("best.residual", "float64", [0, 1e-16], [4e-11, 0], True),
+        ("residual", "float32", [1e-7], [2e-5], True),
+        ("residual", "float64", [0], [1e-6], False),
+        ("residual_power", "float64", [1e-12], [2e-12], False),
+    ],
+)
+def test_what_counts_as_the_same_results(name, dtype, old, new, same):
+    chunks = [{name: np.array(values, dtype), "rate": np.ones(1)} for values in (old, new)]
+    assert (agreement.first_difference(*chunks) is None) == same
+    assert (agreement.first_difference(*reversed(chunks)) is None) == same
+
+
+def narrow_types(key):
+    names = ("bfloat16", "float8_e5m2", "float8_e4m3fn", "int4")
+    return {name: (7 * uniform(key)).astype(name) for name in names}
+
+
+def test_any_name_and_dtype_comes_back_from_a_folder(tmp_path, computed):
+    def function(key):
+        x, y = uniform(key)
+        awkward = {"file": x, "allow_pickle": y, "a": {"b": x}, "a.b": y, "a.b#2": -x, "c/d": x > y}
+        return narrow_types(key) | awkward | {"complex": x + 1j * y, "empty": jnp.zeros((0, 2))}
+
+    first = jsr.sweep(function, **SMALL, out=tmp_path)
+    assert_equal(jsr.sweep(function, **SMALL, out=tmp_path), first)
+    assert computed == [0, 1, 2]
+    with np.load(tmp_path / "chunk-000000.npz") as chunk:
+        assert_array_equal(chunk["file"], first["file"][:4])
+        assert_array_equal(chunk["bfloat16"].view(jnp.bfloat16), first["bfloat16"][:4])
+
+
+def test_narrow_types_that_the_release_stored_are_kept(tmp_path):
+    expected = jsr.sweep(narrow_types, 10)
+    as_the_release_wrote(tmp_path, **expected)
+    before = contents(tmp_path)
+    assert_equal(jsr.sweep(narrow_types, **SMALL, out=tmp_path), expected)
+    assert [name for name in before if contents(tmp_path)[name] != before[name]] == ["sweep.json"]
+
+
+def test_damaged_and_foreign_chunks_are_computed_again(tmp_path, computed):
+    call = {"drops": 32, "chunk_size": 4}
+    jsr.sweep(uniform, **call, seed=1, out=tmp_path / "seed")
+    jsr.sweep(lambda key: 2 * uniform(key), **call, out=tmp_path / "function")
+    first = jsr.sweep(uniform, **call, out=tmp_path / "a")
+    sound, paths = contents(tmp_path / "a"), sorted((tmp_path / "a").glob("chunk-*"))
+
+    paths[1].write_bytes(b"")
+    shutil.copy(paths[0], paths[2])
+    shutil.copy(tmp_path / "seed" / paths[3].name, paths[3])
+    shutil.copy(tmp_path / "function" / paths[4].name, paths[4])
+    np.savez(paths[5], result=first[20:24].astype(np.float32))
+    np.savez(paths[6], result=np.zeros((4, 2)))
+    with zipfile.ZipFile(paths[7], "w") as archive, archive.open("result.npy", "w") as entry:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (2**40, 2)}
+        np.lib.format.write_array_header_1_0(entry, header)
+
+    computed.clear()
+    assert_equal(jsr.sweep(uniform, **call, out=tmp_path / "a"), first)
+    assert computed == [1, 2, 3, 4, 5, 6, 7] and contents(tmp_path / "a") == sound
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_no_changed_byte_or_cut_raises_or_gives_other_values(compressed, tmp_path, draws):
+    path, arrays = tmp_path / "chunk.npz", {"x": draws[:2]}
+    if compressed:
+        np.savez_compressed(path, **arrays)
+    else:
+        chunk_files.write(path, arrays, chunk_files.Stamp("here", "this"))
+    sound = path.read_bytes()
+    assert_equal(chunk_files.read(path, arrays).arrays, arrays)
+    for at, byte in enumerate(sound):
+        flips = [sound[:at] + bytes([byte ^ mask]) + sound[at + 1 :] for mask in (1, 12, 255)]
+        for damaged in (*flips, sound[:at]):
+            path.write_bytes(damaged)
+            if chunk := chunk_files.read(path, arrays):
+                assert_equal(chunk.arrays, arrays)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("notes.txt", "", "neither empty"),
+        ("sweep.json", '{"format', "damaged"),
+        ("sweep.json", "[]", "damaged"),
+        ("sweep.json", '{"format_version": 1}', "damaged"),
+        ("sweep.json", '{"format_version": 3}', "upgrade"),
+    ],
+)
+def test_a_folder_that_is_not_understood_is_left_alone(name, text, message, tmp_path):
+    (tmp_path / name).write_text(text)
+    assert_refused(uniform, tmp_path, message)

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 
-import jaxsumrate
 from jaxsumrate.files.saving import atomic
+from jaxsumrate.files.source import source_digest
 
 DIGEST_BYTES = 32
 
@@ -26,8 +26,7 @@ def call_traced_once(
         return jax.jit(function)(*arrays)
     key = hashlib.sha256(repr((name, jax.__version__, jax.default_backend())).encode())
     key.update(repr([(array.shape, array.dtype) for array in arrays]).encode())
-    for source in sorted(Path(jaxsumrate.__file__).parent.rglob("*.py")):
-        key.update(source.read_bytes())
+    key.update(source_digest().encode())
     path = folder / f"{key.hexdigest()}.traced"
 
     stored = b""

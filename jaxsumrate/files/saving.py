@@ -7,6 +7,7 @@ import json
 import math
 import os
 import secrets
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -51,6 +52,15 @@ def stamped(fields: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str,
     return {**fields, "format_version": FORMAT_VERSION, "settings": dict(settings)}
 
 
+def write_npz(file: IO[bytes], arrays: Mapping[str, np.ndarray], comment: str = "") -> None:
+    """Like `np.savez`, which takes arrays named `file` or `allow_pickle` for its own arguments."""
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.comment = comment.encode()
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array)
+
+
 def save_fields(path: Path, fields: Mapping[str, Any]) -> None:
     """Writes .json, .npz or .mat. The last two hold nested fields as JSON text, and omit None."""
     suffix = path.suffix.lower()
@@ -64,7 +74,7 @@ def save_fields(path: Path, fields: Mapping[str, Any]) -> None:
             if value is not None
         }
         if suffix == ".npz":
-            np.savez(file, **arrays)
+            write_npz(file, arrays)
         else:
             import scipy.io
 

@@ -1,0 +1,78 @@
+"""Spreading a chunk over the devices, and sharing what process 0 finds with the others."""
+
+import functools
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsumrate.sweeps.program import Program
+
+Answer = TypeVar("Answer")
+ChunkFunction = Callable[[int], list[np.ndarray]]
+
+
+def chunk_function(program: Program, seed: int, chunk_size: int, batch_size: int) -> ChunkFunction:
+    """From a chunk's index to its results. Each device has an equal share, in whole batches."""
+    mesh = Mesh(np.array(jax.devices()), ("drops",))
+    share = -(-chunk_size // mesh.size)
+    batches = -(-share // batch_size)
+    width = -(-share // batches)
+
+    def on_device(first: Array) -> list[Array]:
+        offset = first + lax.axis_index("drops").astype(jnp.uint32) * (batches * width)
+        indices = offset + jnp.arange(batches * width, dtype=jnp.uint32)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
+        if width == 1:
+            return lax.map(program.evaluate, keys)
+        # lax.map's own batch_size fails on an empty result, such as a problem with no budgets.
+        results = lax.map(jax.vmap(program.evaluate), keys.reshape(batches, width))
+        return [result.reshape(len(keys), *result.shape[2:]) for result in results]
+
+    everywhere, split = PartitionSpec(), PartitionSpec("drops")
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=everywhere, out_specs=split, check_vma=False
+    )
+    # Only other processes' shares need gathering; local ones can be read where they are.
+    placement = NamedSharding(mesh, everywhere if jax.process_count() > 1 else split)
+    # Lowering now copies the arrays that the function closes over, which the caller may go on to
+    # change. Compiling can wait: a finished folder may not need it.
+    lowered = jax.jit(sharded, out_shardings=placement).lower(np.uint32(0))
+    compiled = functools.cache(lowered.compile)
+
+    def compute(index: int) -> list[np.ndarray]:
+        results = jax.device_get(compiled()(np.uint32(index * chunk_size)))
+        return [result[:chunk_size] for result in results]
+
+    return compute
+
+
+def on_first_process(action: Callable[..., Answer], *arguments: Any) -> Answer:
+    """Runs `action` on process 0 alone. Every process gets its answer, or raises if it failed."""
+    if jax.process_count() == 1:
+        return action(*arguments)
+    answer = None
+    if jax.process_index() == 0:
+        try:
+            answer = action(*arguments)
+        except Exception as error:
+            _broadcast((None, repr(error)))  # or the others would wait for ever
+            raise
+    shared, failure = _broadcast((answer, None))
+    if failure:
+        raise ValueError(f"process 0 cannot use the sweep's folder: {failure}")
+    return shared
+
+
+def _broadcast(value: Any) -> Any:
+    """Process 0's value. It travels as bytes, because a broadcast is a sum that changes dtypes."""
+    content = np.frombuffer(pickle.dumps(value), np.uint8)
+    size = int(multihost_utils.broadcast_one_to_all(np.uint32(len(content))))
+    shared = multihost_utils.broadcast_one_to_all(np.resize(content, size))
+    return pickle.loads(np.asarray(shared, np.uint8).tobytes())
