@@ -4,8 +4,9 @@ import argparse
 import gc
 import os
 import sys
-import warnings
 from pathlib import Path
+
+from jaxsumrate.cli.cache import cache_folder, keep_compiled_programs
 
 PLOTS = (".png", ".pdf", ".svg")
 SAVES = {"solve": (".json", ".csv", ".npz", ".mat"), "simulate": (".json", ".npz", ".mat")}
@@ -47,22 +48,7 @@ def set_up_jax() -> None:
     jax.config.update("jax_enable_x64", True)
     folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
     if folder:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
-
-
-def cache_folder() -> Path | None:
-    """The cache holds machine code, so it is used only if nobody else can write to it."""
-    try:
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(base or Path.home() / ".cache") / "jaxsumrate"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    shared = os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-    return None if shared or not os.access(folder, os.W_OK) else folder
+        keep_compiled_programs(folder)
 
 
 def _is_input(path: Path, source: str | None) -> bool:
