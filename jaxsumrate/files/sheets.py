@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsumrate.files.cells import Rows
 from jaxsumrate.files.tables import Table, counts_upwards, read_matrix
-from jaxsumrate.files.text import Rows
 
 _VALUE = re.compile(r"[-+−]?[.,]?\d|#")
 _UNIT = re.compile(r"\b(dB[mW]?|[kmuµμnpf]?W)\b")
@@ -27,12 +27,12 @@ class Sheet(NamedTuple):
 
     def lines(self) -> list[list[str]]:
         """All its cells, row by row."""
-        return list(self.rows.values())
+        return [row.cells() for row in self.rows.values()]
 
 
 def read_vector(rows: Rows) -> Table:
     """One row or one column of values, left as text since they may carry units."""
-    lines = [_with_units(cells) for cells in rows.values()]
+    lines = [_with_units(row.cells()) for row in rows.values()]
     first = next((n for n, cells in enumerate(lines) if _VALUE.match(cells[-1])), None)
     if first is None:
         raise ValueError("it holds no numbers")

@@ -1,94 +1,162 @@
-"""From bytes to text, from text to rows of cells, and from a cell to a number."""
+"""From delimited text to rows of cells."""
 
-import codecs
 import csv
 import re
-import unicodedata
+from collections.abc import Iterator
 
-from jaxsumrate.files.limits import require_few_users
+from jaxsumrate.files import charsets, foreign, limits
+from jaxsumrate.files.cells import (
+    MARGIN,
+    MAX_CELL_LENGTH,
+    RowCollector,
+    Rows,
+    number,
+    require_short_row,
+)
 
-Rows = dict[int, list[str]]  # by row number, counted from 1 as editors and spreadsheets do
+__all__ = ["decode", "number", "split_rows"]
 
-_REAL = r"(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+|[0-9]+,[0-9]+)(?:[ed][+-]?[0-9]+)?|inf(?:inity)?|nan)"
-_NUMBER = re.compile(rf"[+-]?{_REAL}", re.IGNORECASE)
-_COMPLEX = re.compile(rf"\(?((?:[+-]?{_REAL} ?(?=[+-]))?[+-]? ?{_REAL})[ij]\)?", re.IGNORECASE)
 # Spreadsheet errors such as #N/A and #DIV/0! start like a comment, but are damaged values.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
-# Room for titles and labels around the largest matrix.
-_MARGIN = 64
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```")
+_LINES_PER_ROW = 8  # allowed on average, for blank lines, comments and labels of several lines
+_SAMPLE_LINES, _SAMPLE_LENGTH = 50, 2000  # the last lines' first characters show the delimiter
+_GLANCE = 200  # characters at the start of a line that tell a comment or another format
+_QUOTED_REST = re.compile(r'[^"]*(?:""[^"]*)*"(?!")')
+
+Span = tuple[int, int]  # where a line starts and ends in the text, which saves copying it
 
 
 def decode(data: bytes) -> str:
-    """The text, by its byte-order mark, its pattern of zero bytes, UTF-8, or else Windows-1252."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise ValueError(f"it starts as {encoding} text, but is truncated or damaged") from None
-        # Digits are the same in every code page, so a wrong guess can only misspell a label.
-        text = data.decode("cp1252", errors="replace")
-    if re.search(r"[\x00-\x08]", text):
-        raise ValueError("it is neither text nor a .npy, .npz, .mat or .xlsx file")
-    return text
-
-
-def number(cell: str) -> float | complex | None:
-    """The cell's value, allowing decimal commas and Fortran's exponents, or None for text."""
-    if not cell.isascii():
-        # Superscripts would normalise to plain digits, and 10² is not 102.
-        if any(unicodedata.category(character) == "No" for character in cell):
-            return None
-        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip()
-    if _NUMBER.fullmatch(cell):
-        return float(_pythonic(cell))
-    match = _COMPLEX.fullmatch(cell)
-    return complex(_pythonic(match[1]).replace(" ", "") + "j") if match else None
+    """The text of a file. `charsets.decode` also tells whether its encoding was a guess."""
+    return charsets.decode(data).text
 
 
 def split_rows(text: str) -> tuple[Rows, str]:
-    """The cells of each line that is not a comment, and the delimiter between them."""
-    require_few_users(max(text.count("\n"), text.count("\r")) // 3 - _MARGIN)
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    lines = {row: line for row, line in numbered if line.strip() and not _COMMENT.match(line)}
-    sample = [line[:2000] for line in list(lines.values())[-50:]]
-    delimiter = max("\t;,|", key=lambda delimiter: _evidence(sample, delimiter))
-    if _evidence(sample, delimiter) <= 0:
-        delimiter = " "
-    if delimiter != " ":
-        require_few_users(max(line.count(delimiter) for line in lines.values()) - _MARGIN)
-    return {row: _cells(line, delimiter) for row, line in lines.items()}, delimiter
+    """The cells of each row that is not a comment, and the delimiter between them."""
+    lines = _lines(text)
+    delimiter = _delimiter(text, lines)
+    collector, beginnings = RowCollector(), {}
+    remaining = iter(lines)
+    for row, (start, end) in enumerate(remaining, 1):
+        beginning = _beginning(text, start, end)
+        foreign.require_no_sign(row, beginning)
+        if _COMMENT.match(beginning):
+            continue
+        require_short_row(row, end - start)
+        if beginning:
+            beginnings[row] = beginning
+            collector.add(row, _record(text, (start, end), remaining, delimiter, row))
+    foreign.require_no_statements(beginnings)
+    return collector.rows, delimiter
 
 
-def _pythonic(digits: str) -> str:
-    return digits.replace(",", ".").replace("d", "e").replace("D", "e")
+def _lines(text: str) -> list[Span]:
+    """The lines, which may end in LF, CRLF or CR."""
+    most = _LINES_PER_ROW * (limits.MAX_USERS + MARGIN)
+    lines: list[Span] = []
+    start, feed = 0, -1
+    while start < len(text):
+        if len(lines) == most:
+            raise ValueError(
+                f"it has more than {most} lines, too many for the limit of {limits.MAX_USERS} users"
+            )
+        if feed < start:
+            feed = _find(text, "\n", start, len(text))
+        end = _find(text, "\r", start, feed)
+        lines.append((start, end))
+        start = end + (2 if end + 1 == feed else 1)
+    return lines
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.strip().rstrip(";").split())
-        require_few_users(line.count(" ") - _MARGIN)
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
+def _find(text: str, character: str, start: int, end: int) -> int:
+    found = text.find(character, start, end)
+    return end if found < 0 else found
+
+
+def _beginning(text: str, start: int, end: int, length: int = _GLANCE) -> str:
+    """The first characters of a line, without its indentation."""
+    beginning = text[start : min(end, start + length)].strip()
+    return beginning or text[start:end].strip()[:length]
+
+
+def _delimiter(text: str, lines: list[Span]) -> str:
+    sample: list[str] = []
+    for start, end in reversed(lines):
+        line = _beginning(text, start, end, _SAMPLE_LENGTH)
+        if line.count('"') % 2 and end - start <= _SAMPLE_LENGTH:
+            sample.append(line.replace('"', ""))  # part of a label of several lines
+        elif line and not _COMMENT.match(line):
+            sample.append(text[start : min(end, start + _SAMPLE_LENGTH)])
+        if len(sample) == _SAMPLE_LINES:
+            break
+    evidence = {delimiter: _evidence(sample, delimiter) for delimiter in "\t;,|"}
+    best = max(evidence, key=evidence.__getitem__)
+    return best if evidence[best] > 0 else " "
 
 
 def _evidence(lines: list[str], delimiter: str) -> int:
     """Numbers that the delimiter sets apart count for it; numbers left stuck together, against."""
     score = 0
     for line in lines:
-        cells = _cells(line, delimiter)
+        cells = _cells(line, delimiter)[0] if delimiter in line else []
         for cell in cells if len(cells) > 1 else []:
-            parts = re.split(r"[\s;,|]+", cell)
-            stuck = len(parts) > 1 and all(number(part) is not None for part in parts)
-            score += 1 if number(cell) is not None else -2 * stuck
+            if number(cell) is not None:
+                score += 1
+            elif len(parts := re.split(r"[\s;,|]+", cell)) > 1:
+                score -= 2 * all(number(part) is not None for part in parts)
     return score
+
+
+def _record(
+    text: str, line: Span, following: Iterator[Span], delimiter: str, row: int
+) -> list[str]:
+    """The cells of the row that starts on this line. Takes the lines that its quotes run over."""
+    start, end = line
+    cells, is_open = _cells(text[start:end], delimiter)
+    if is_open:
+        closed = _end_of_quotes(text, start, end, delimiter, row)
+        if closed > end:
+            while end < closed:
+                end = next(following)[1]
+            cells, _ = _cells(re.sub(r"\r\n?", "\n", text[start:end]), delimiter)
+        # A stray quote in a title does no harm, but one before numbers would hide them.
+        elif any(number(part.strip()) is not None for part in cells[-1].split(delimiter)):
+            raise ValueError(f"row {row}, column {len(cells)} opens a quote that is not closed")
+    limits.require_few_users(len(cells) - MARGIN)
+    return cells
+
+
+def _end_of_quotes(text: str, start: int, end: int, delimiter: str, row: int) -> int:
+    """Where a row ends whose quotes run past `end`; `end` itself if they do not close a cell."""
+    between = r" \t" if delimiter == " " else re.escape(delimiter)
+    opening = re.compile(rf'(?<![^{between}\r\n])(?<! ) *"|(?<=[{between}])"')
+    cell_end = re.compile(rf" *(?:[{between}\r\n]|\Z)")
+    position, last = start, end
+    while opened := opening.search(text, position, last):
+        closed = _QUOTED_REST.match(text, opened.end(), opened.end() + 2 * MAX_CELL_LENGTH)
+        if not closed or (closed.end() > last and not cell_end.match(text, closed.end())):
+            return end
+        position = closed.end()
+        if position > last:
+            line_end = re.compile(r"[\r\n]|\Z").search(text, position)
+            last = line_end.start() if line_end else len(text)
+            require_short_row(row, last - start)
+    return last
+
+
+def _cells(line: str, delimiter: str) -> tuple[list[str], bool]:
+    """The cells, and whether the last one's quote is still open."""
+    if delimiter == " ":
+        line = line.strip().rstrip(";").rstrip()
+        if '"' not in line:
+            return line.split(), False
+        # Spaces of any kind and number are one delimiter; a line break can only be within quotes.
+        line = "\n".join(" ".join(part.split()) for part in line.split("\n"))
+    if '"' not in line:
+        return list(map(str.strip, line.split(delimiter))), False
+    # The reader goes on to the second, empty line only from within a quote.
+    reader = csv.reader([line, ""], delimiter=delimiter, skipinitialspace=True)
+    try:
+        return list(map(str.strip, next(reader))), reader.line_num > 1
+    except csv.Error:  # a cell beyond the module's own limit, which is above ours
+        return [line], False

@@ -1,33 +1,155 @@
-"""A workbook's sheets as rows of cells."""
+"""An .xlsx workbook, opened as its sheets.
+
+The parts are parsed here, not by a library, because limits must hold while they are read, and
+because a formula without a value must not pass for an empty cell.
+"""
 
 import contextlib
+import functools
+import posixpath
 import zipfile
-from typing import IO
+from collections.abc import Callable
+from typing import IO, NamedTuple, NoReturn
 
-from jaxsumrate.files import limits, text
-from jaxsumrate.files.contents import Contents, known
+from jaxsumrate.files import limits, worksheets
+from jaxsumrate.files.contents import Contents, Variable, known
 from jaxsumrate.files.sheets import Sheet
+from jaxsumrate.files.xmlparts import Attributes, Package, RichText
+
+_TRUE = ("1", "true")
+_SMALLEST_TEXT_CELL = len('<c t="s"><v>0</v></c>')
+_UNUSED_STRINGS = 100_000  # that a writer may have left behind, beyond one for each cell
+_LIBRARY_CALC_ID = "124519"  # the version of Excel's calculation that Python's writers claim
+_LONGEST_FORMAT = 255  # characters, as in Excel
+_EAST_ASIAN_DATES = {str(key) for key in (*range(27, 37), *range(50, 59))}  # built-in formats
+
+
+class _Link(NamedTuple):
+    """A part of the archive that the workbook refers to, and its kind, such as "worksheet"."""
+
+    kind: str
+    part: str
 
 
 def read(file: IO[bytes], archive: zipfile.ZipFile, stack: contextlib.ExitStack) -> Contents:
     """Each sheet that is not empty, by its title."""
-    import openpyxl
-
     limits.require_few_bytes(sum(member.file_size for member in archive.infolist()))
-    workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    stack.callback(workbook.close)
-    sheets: dict[str, text.Rows] = {}
-    for sheet in workbook.worksheets:
-        sheet.reset_dimensions()  # some writers state them wrongly
-        rows = sheets[sheet.title] = {}
-        for row, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if any(value is not None and str(value).strip() for value in values):
-                rows[row] = ["" if value is None else str(value).strip() for value in values]
-                limits.require_few_users(len(rows) - 64)
+    package = Package(archive)
+    links = _links(package)
+    elements = package.elements("xl/workbook.xml", "sheet", "workbookPr", "calcPr")
+    parts = _sheet_parts([given for tag, given in elements if tag == "sheet"], links)
+    # The last of each is taken, which is the only one.
+    settings, by_kind = dict(elements), dict(links.values())
+    size = sum(member.file_size for member in archive.infolist() if member.filename in parts)
+    from_1904 = settings.get("workbookPr", {}).get("date1904") in _TRUE
+    shared = worksheets.Shared(
+        _strings(package, by_kind.get("sharedStrings"), size // _SMALLEST_TEXT_CELL),
+        _dates(package, by_kind.get("styles"), from_1904),
+        _has_placeholders(settings.get("calcPr", {})),
+    )
 
-    def is_data(rows: text.Rows) -> bool:
-        return any(sum(text.number(cell) is not None for cell in r) > 1 for r in rows.values())
+    variables: dict[str, Variable] = {}
+    small = set()
+    for part, title in parts.items():
+        try:
+            rows, uncalculated = worksheets.read(package, part, shared)
+        except ValueError as error:
+            raise ValueError(f"in sheet {title!r}: {error}") from None
+        if uncalculated:
+            variables[title] = Variable((), functools.partial(_refuse, title, uncalculated))
+        elif rows:
+            variables[title] = known(Sheet(rows))
+        if rows and all(row.numbers < 2 for row in rows.values()):
+            small.add(title)
+    not_matrices = frozenset(small if len(variables) > 1 else ())
+    return Contents(variables, is_workspace=True, not_matrices=not_matrices)
 
-    filled = {name: known(Sheet(rows)) for name, rows in sheets.items() if rows}
-    small = {name for name in filled if not is_data(sheets[name]) and len(filled) > 1}
-    return Contents(filled, is_workspace=True, not_matrices=frozenset(small))
+
+def _refuse(title: str, place: str) -> NoReturn:
+    raise ValueError(
+        f"the formula in cell {place} of sheet {title!r} has no calculated value: open the "
+        "workbook in a spreadsheet program, recalculate it and save it"
+    )
+
+
+def _has_placeholders(calculation: Attributes) -> bool:
+    """Whether the writer left all calculation to the program that opens the workbook."""
+    by_hand = calculation.get("calcOnSave") == "0" and calculation.get("calcId") == _LIBRARY_CALC_ID
+    return calculation.get("fullCalcOnLoad") in _TRUE or by_hand
+
+
+def _links(package: Package) -> dict[str, _Link]:
+    return {
+        link.get("Id", ""): _Link(
+            posixpath.basename(link.get("Type", "")),
+            posixpath.normpath(posixpath.join("/xl", link.get("Target", ""))).lstrip("/"),
+        )
+        for _, link in package.elements("xl/_rels/workbook.xml.rels", "Relationship")
+    }
+
+
+def _sheet_parts(sheets: list[Attributes], links: dict[str, _Link]) -> dict[str, str]:
+    """The title of each part that is a sheet of cells."""
+    parts: dict[str, str] = {}
+    titles = set()
+    for sheet in sheets:
+        title = sheet.get("name", "")
+        key = next((value for name, value in sheet.items() if name.endswith(":id")), "")
+        if not key and sheet.get("state") == "veryHidden":
+            continue  # what is left of a macro module
+        if key not in links or links[key].part in parts or title in titles:
+            raise ValueError(f"sheet {title!r} is missing, or is listed twice")
+        titles.add(title)
+        if links[key].kind != "chartsheet":
+            parts[links[key].part] = title
+    return parts
+
+
+def _strings(package: Package, part: str | None, cells: int) -> list[str]:
+    """The shared strings of a workbook whose sheets have room for this many cells."""
+    strings: list[str] = []
+    text = RichText()
+
+    def end(tag: str, pieces: list[str]) -> None:
+        if tag != "si":
+            return text.end(tag, pieces)
+        strings.append(text.take())
+        package.filler -= 2  # si and t
+        if len(strings) > cells + _UNUSED_STRINGS:
+            raise ValueError(f"its unused texts are above the limit of {_UNUSED_STRINGS}")
+
+    if part in package.archive.NameToInfo:
+        package.parse(part, lambda *_: None, end)
+    return strings
+
+
+def _dates(package: Package, part: str | None, from_1904: bool) -> dict[str, Callable[[str], str]]:
+    """The styles of dates. A gain such as 1.5 that Excel took for a date must not pass as 45778."""
+    if part not in package.archive.NameToInfo:
+        return {}
+    codes: dict[str, str] = {}
+    formats: list[str] = []
+    section = ""
+    for tag, given in package.elements(part, "numFmt", "xf", "cellXfs", "cellStyleXfs", "dxfs"):
+        if tag == "numFmt" and section != "dxfs":
+            codes[given.get("numFmtId", "")] = given.get("formatCode", "")
+        elif tag == "xf" and section == "cellXfs":
+            formats.append(given.get("numFmtId", "0"))
+        elif tag not in ("numFmt", "xf"):
+            section = tag
+    if not codes and set(formats) <= {"0"}:
+        return {}  # all is in the general format, which saves loading the library
+
+    from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
+    from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
+
+    def written(days: str) -> str:
+        try:
+            return str(from_excel(float(days), MAC_EPOCH if from_1904 else WINDOWS_EPOCH))
+        except (OverflowError, ValueError):
+            return "#VALUE!"
+
+    codes = {str(key): code for key, code in BUILTIN_FORMATS.items()} | codes
+    dated = {key for key, code in codes.items() if is_date_format(code[:_LONGEST_FORMAT])}
+    dated |= _EAST_ASIAN_DATES - codes.keys()
+    return {str(style): written for style, key in enumerate(formats) if key in dated}

@@ -1,0 +1,145 @@
+"""A table's cells: the number that one holds, a row of them, and how many there may be."""
+
+import contextlib
+import re
+import unicodedata
+
+import numpy as np
+
+from jaxsumrate.files import limits
+
+MARGIN = 64  # rows or columns of titles and labels around the largest matrix
+MAX_CELL_LENGTH = 32_767  # characters, as in Excel
+MAX_ROW_LENGTH = 1 << 20  # characters: about 250 for each cell of the widest row
+_LONGEST_NUMBER = 1100  # characters; every float64 can be written out exactly in fewer
+_BLOCK = 64  # cells converted at once; a label sends only its own block down the slow path
+
+_REAL = r"(?:(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|inf(?:inity)?|nan)"
+_NUMBER = re.compile(rf"[+-]?{_REAL}", re.IGNORECASE)
+_COMPLEX = re.compile(rf"\(?((?:[+-]?{_REAL} ?(?=[+-]))?[+-]? ?{_REAL})[ij]\)?", re.IGNORECASE)
+_LOOSE_COMMA = re.compile(r",(?:(?![0-9])|(?<![0-9],))")
+
+
+def number(cell: str) -> float | complex | None:
+    """The cell's value, allowing decimal commas and Fortran's exponents, or None for text."""
+    if not 0 < len(cell) <= _LONGEST_NUMBER:
+        return None
+    if not cell.isascii():
+        # Superscripts would normalise to plain digits, and 10² is not 102.
+        if any(unicodedata.category(character) == "No" for character in cell):
+            return None
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip()
+    if _NUMBER.fullmatch(cell):
+        return float(_pythonic(cell))
+    match = _COMPLEX.fullmatch(cell)
+    return complex(_pythonic(match[1]).replace(" ", "") + "j") if match else None
+
+
+def _pythonic(digits: str) -> str:
+    return digits.replace(",", ".").replace("d", "e").replace("D", "e")
+
+
+def _plain_numbers(cells: list[str]) -> list[float] | None:
+    """The fast path: what `number` gives if every cell is a real number, or else None."""
+    joined = "\0".join(cells)
+    # `float` alone would also take 1_000, the digits of other scripts, and a bare decimal comma.
+    if joined.isascii() and "_" not in joined and not _LOOSE_COMMA.search(joined):
+        respelled = _pythonic(joined)
+        with contextlib.suppress(ValueError):
+            return list(map(float, cells if respelled == joined else respelled.split("\0")))
+    return None
+
+
+class Row:
+    """A row of cells, held as one string and a few arrays, since there may be millions of cells.
+
+    Attributes:
+        text: all the cells, run together.
+        values: each cell's number, or NaN.
+        is_number: which cells are numbers.
+        numbers: how many cells are numbers.
+        filled: how many cells are not empty.
+    """
+
+    def __init__(self, cells: list[str]) -> None:
+        self.text = "".join(cells)
+        self._starts = np.zeros(len(cells) + 1, np.int32)
+        np.cumsum(np.fromiter(map(len, cells), np.int32), out=self._starts[1:])
+        self.is_number = np.ones(len(cells), bool)
+        values: list[float | complex] = []
+        for start in range(0, len(cells), _BLOCK):
+            block = cells[start : start + _BLOCK]
+            if plain := _plain_numbers(block):
+                values += plain
+            else:
+                found = [number(cell) for cell in block]
+                self.is_number[start : start + _BLOCK] = [value is not None for value in found]
+                values += [np.nan if value is None else value for value in found]
+        self.values = np.array(values)
+        self.numbers = int(np.count_nonzero(self.is_number))
+        self.filled = int(np.count_nonzero(np.diff(self._starts)))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def cell(self, column: int) -> str:
+        """One cell, which is empty beyond the row's end."""
+        return self.run(range(column, column + 1))
+
+    def cells(self, columns: range | None = None) -> list[str]:
+        """The cells in these columns, or all of them."""
+        return [self.cell(column) for column in (range(len(self)) if columns is None else columns)]
+
+    def run(self, columns: range) -> str:
+        """The cells in these columns, run together."""
+        starts, end = self._starts, len(self.values)
+        return self.text[starts[min(columns.start, end)] : starts[min(columns.stop, end)]]
+
+
+Rows = dict[int, Row]  # by row number, counted from 1 as spreadsheets do
+
+
+class RowCollector:
+    """Gathers a table's rows, and refuses one that is too large as soon as that shows."""
+
+    def __init__(self) -> None:
+        self.rows: Rows = {}
+        self._has_header = False
+        self._leading: list[float] = []  # of each row that has one number more than the limit
+
+    def add(self, row: int, cells: list[str]) -> None:
+        """Keeps the row, unless it is empty."""
+        if not any(cells):
+            return
+        if max(map(len, cells)) > MAX_CELL_LENGTH:
+            raise ValueError(
+                f"row {row} has a cell above the limit of {MAX_CELL_LENGTH} characters"
+            )
+        require_short_row(row, sum(map(len, cells)))
+        if len(self.rows) >= limits.MAX_USERS + MARGIN:
+            raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
+        self.rows[row] = Row(cells)
+        self._require_few_columns(self.rows[row])
+
+    def _require_few_columns(self, row: Row) -> None:
+        """One number too many for the limit is allowed only while it can be the row's label."""
+        if row.numbers <= limits.MAX_USERS:
+            self._has_header |= row.filled >= limits.MAX_USERS
+            return
+        limits.require_few_users(row.numbers - 1)
+        leading = self._leading
+        leading.append(float(row.values[row.is_number.argmax()].real))
+        # A single such row may be a sound one with a stray number, which has its own message.
+        if len(leading) > 1:
+            is_new = leading[-1].is_integer() and leading[-1] not in leading[:-1]
+            if not is_new or not (self._has_header or leading[-1] == leading[-2] + 1):
+                limits.require_few_users(row.numbers)
+
+
+def require_short_row(row: int, length: int) -> None:
+    """Raises if a row has too many characters."""
+    if length > MAX_ROW_LENGTH:
+        raise ValueError(
+            f"row {row} is above the limit of {MAX_ROW_LENGTH} characters, which is ample for "
+            f"the limit of {limits.MAX_USERS} users"
+        )
