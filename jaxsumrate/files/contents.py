@@ -1,7 +1,7 @@
 """What every format is opened as: named variables that are read only when asked for."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -9,6 +9,18 @@ from jaxsumrate.files import limits
 
 BARE = "the matrix"
 NUMBERS, TEXT = "numbers", "text"
+TOO_DEEP = "nested too deeply"
+_ADVICE = {
+    "string": "convert it with cellstr",
+    "categorical": "convert it with cellstr",
+    "table": "convert it with table2array",
+    "cell": "a cell array must be one row or column, of names or of matrices of one size",
+    "struct array": "gather the field that is needed in a cell array, as in {drops.G}",
+    "pickled objects": "pickles are never loaded, so save each array under its own name",
+    "pandas table": "save it with to_csv",
+    "external link": "values in other files are never read",
+    "external storage": "values in other files are never read",
+}
 
 
 class Variable(NamedTuple):
@@ -28,11 +40,23 @@ class Variable(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """A file's variables. A workspace may hold some that have nothing to do with the problem."""
+    """A file's variables.
+
+    Attributes:
+        variables: by their names, with dots before the fields of structs.
+        is_workspace: whether some may have nothing to do with the problem.
+        not_matrices: those that are known to be something other than the matrix.
+        prefix: what was taken off every name, such as "net." if the file is that one struct.
+    """
 
     variables: dict[str, Variable]
     is_workspace: bool = False
     not_matrices: frozenset[str] = frozenset()
+    prefix: str = ""
+
+
+# A struct's fields, or a whole file's variables, before they get dotted names.
+Tree = dict[str, "Variable | Tree"]
 
 
 def known(value: Any) -> Variable:
@@ -41,11 +65,42 @@ def known(value: Any) -> Variable:
     return Variable(getattr(value, "shape", ()), lambda: value, TEXT if is_text else NUMBERS)
 
 
-def flatten(name: str, value: Any, depth: int = 0) -> dict[str, Variable]:
-    """Nested objects and structs become dotted names."""
-    limits.require_shallow(depth)
-    if not isinstance(value, dict) or name == "settings":
-        # JSON's null stands for a value that is not set.
-        return {} if value is None else {name: known(value)}
-    parts = (flatten(f"{name}.{k}" if name else k, inner, depth + 1) for k, inner in value.items())
-    return {key: variable for part in parts for key, variable in part.items()}
+def undecoded(kind: str, shape: tuple[int, ...] = ()) -> Variable:
+    """A value that is listed by its class, and refused only if it is needed."""
+
+    def refuse() -> NoReturn:
+        raise cannot_decode(kind)
+
+    return Variable(shape, refuse, kind)
+
+
+def cannot_decode(kind: str) -> ValueError:
+    """The refusal of a value of this class."""
+    if kind == TOO_DEEP:
+        return ValueError(f"it is nested deeper than the limit of {limits.MAX_DEPTH} levels")
+    advice = _ADVICE.get(kind, "save it as a plain array")
+    return ValueError(f"its class is {kind!r}, which cannot be read: {advice}")
+
+
+def flatten(tree: Tree) -> dict[str, Variable]:
+    """Gives the fields of structs, groups and objects dotted names."""
+    variables: dict[str, Variable] = {}
+
+    def add(prefix: str, fields: Tree) -> None:
+        for field, value in fields.items():
+            name = prefix + field
+            if isinstance(value, dict):
+                add(f"{name}.", value)
+            elif variables.setdefault(name, value) is not value:
+                raise ValueError(f"the name {name!r} appears more than once")
+
+    add("", tree)
+    return variables
+
+
+def decode_name(data: bytes) -> str:
+    """Text that a binary file holds with no word of its encoding."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")

@@ -1,9 +1,9 @@
-"""Each file format, opened as named variables that are read only when asked for."""
+"""Telling a file's format by its content, and opening it as named variables."""
 
+import codecs
 import contextlib
 import functools
 import io
-import json
 import re
 import sys
 import warnings
@@ -12,10 +12,35 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
+from jaxsumrate.files import (
+    hdf5_process,
+    json_text,
+    limits,
+    matlab4,
+    matlab5,
+    numpy_arrays,
+    octave,
+    tables,
+    text,
+    unsupported,
+    workbooks,
+)
+from jaxsumrate.files.contents import (
+    BARE,
+    NUMBERS,
+    TOO_DEEP,
+    Contents,
+    Variable,
+    cannot_decode,
+    known,
+)
 
-from jaxsumrate.files import limits, tables, text, workbooks
-from jaxsumrate.files.contents import BARE, Contents, Variable, flatten, known
+_HEAD_BYTES = 1 << 16  # by which a format is told: room for comments before the first value
+# A file with one of these names is refused if it is in no known format, and not taken for a table.
+_NEVER_TABLES = (".npy", ".npz", ".xlsx", ".h5", ".hdf5", ".hdf", ".he5", ".pkl", ".pickle", ".pt")
+_MATLAB_HEADER = re.compile(rb"MATLAB \d\.\d MAT-file")
+# What `save -ascii` writes and `load` takes: numbers and comments.
+_ASCII_MAT = re.compile(rb"(?i)(?:[-+0-9.ed,;\s]|inf|nan?|[%#].*)*+[infa]*")
 
 
 @contextlib.contextmanager
@@ -27,38 +52,80 @@ def opened(path: str | Path) -> Iterator[Contents]:
             file: IO[bytes] = io.BytesIO(_read_all(source))
         else:
             file = stack.enter_context(open(path, "rb"))
-        head = file.read(520)
+        name, reader = _guarded("", _recognise, file, Path(path).suffix.lower(), stack)
         file.seek(0)
-        context, reader = _recognise(head, Path(path).suffix.lower())
-        contents = _guarded(context, reader, file, stack)
-        variables = contents.variables
+        contents = _guarded(name and f"it cannot be read as {name}", reader)
+        _require_within_reach(contents)
         # A file that is one struct or one object is read as its fields.
-        prefixes = {name.partition(".")[0] if "." in name else "" for name in variables}
-        skip = len(min(prefixes)) + 1 if len(prefixes) == 1 and min(prefixes) else 0
-        guarded = {
-            name[skip:]: held._replace(read=functools.partial(_guarded, f"in {name}", held.read))
-            for name, held in variables.items()
+        prefixes = {name[: name.find(".") + 1] for name in contents.variables}
+        prefix = prefixes.pop() if len(prefixes) == 1 else ""
+        variables = {
+            name.removeprefix(prefix): held._replace(read=functools.partial(_read, name, held))
+            for name, held in contents.variables.items()
         }
-        yield contents._replace(variables=guarded)
+        yield contents._replace(variables=variables, prefix=prefix)
 
 
-def _recognise(head: bytes, suffix: str) -> tuple[str, Callable[..., Contents]]:
-    """What to say before a reader's own error, and the reader."""
-    if not head.strip():
+def _recognise(
+    file: IO[bytes], suffix: str, stack: contextlib.ExitStack
+) -> tuple[str, Callable[[], Contents]]:
+    """The format's name, if its errors need one, and its reader."""
+    head = file.read(_HEAD_BYTES)
+    if not head.strip() and len(head) < _HEAD_BYTES:
         raise ValueError("it is empty")
-    if head.startswith(b"\x93NUMPY"):
-        return "it cannot be read as .npy", _npy
-    if head.startswith(b"PK\x03\x04"):
-        return "it cannot be read as .npz or .xlsx", _archive
-    if b"\x89HDF" in (head[:4], head[512:516]):
-        return "it cannot be read as .mat", _mat_v73
-    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
-        return "it cannot be read as .mat", _mat_v5
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an .xls or password-protected workbook: save it as plain .xlsx")
-    if suffix in (".npy", ".npz", ".xlsx") or (suffix == ".mat" and head.startswith(b"MATLAB")):
-        raise ValueError(f"it is truncated, or not a {suffix} file")
-    return "", functools.partial(_text, suffix)
+    if head.startswith(numpy_arrays.SIGNATURE):
+        return ".npy", lambda: numpy_arrays.read_npy(file)
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return ".npz or .xlsx", lambda: _archive(file, stack)
+    if matlab4.is_version4(head):
+        return "a version 4 .mat", lambda: matlab4.read(file)
+    if matlab5.is_version5(head):
+        return ".mat", lambda: matlab5.read(file)
+    if hdf5_process.is_hdf5(file):
+        return "HDF5 or .mat", lambda: hdf5_process.read(file, stack)
+    if _MATLAB_HEADER.match(head):
+        raise ValueError("it is a .mat file that is truncated or damaged")
+    unsupported.refuse(head)
+
+    start = _narrow(head, is_whole=False)
+    if octave.is_octave(start):
+        return "Octave's text", lambda: octave.read(_narrow(_read_all(file)))
+    if json_text.is_json(start) or suffix == ".json":
+        return "", lambda: json_text.read(_narrow(_read_all(file)))
+    if suffix in _NEVER_TABLES or (suffix == ".mat" and not _ASCII_MAT.fullmatch(start)):
+        raise ValueError(f"it is truncated or damaged, or not a {suffix} file")
+    return "", lambda: Contents({BARE: known(tables.read_bytes(_read_all(file)))})
+
+
+def _archive(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    if "xl/workbook.xml" in archive.namelist():
+        return workbooks.read(file, archive, stack)
+    unsupported.refuse_archive(archive)
+    return numpy_arrays.read_npz(file, archive)
+
+
+def _narrow(data: bytes, is_whole: bool = True) -> bytes:
+    """Text without a byte-order mark, and with a byte for each digit and bracket."""
+    if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and b"\0" not in data[:2]:
+        return data.removeprefix(codecs.BOM_UTF8)
+    if is_whole:
+        return text.decode(data).encode()
+    # The head may end within a character, and only its ASCII matters.
+    return data.translate(None, b"\0\xfe\xff")
+
+
+def _require_within_reach(contents: Contents) -> None:
+    """A struct that is nested too deeply is passed over, unless the matrix can only be in it."""
+    held = contents.variables.values()
+    has_matrix = any(v.kind == NUMBERS and sum(size > 1 for size in v.shape) > 1 for v in held)
+    if not has_matrix and any(variable.kind == TOO_DEEP for variable in held):
+        raise cannot_decode(TOO_DEEP)
+
+
+def _read(name: str, variable: Variable) -> Any:
+    limits.require_fits(name, variable.shape)
+    return _guarded(f"in {name}", variable.read)
 
 
 def _guarded(context: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -66,9 +133,11 @@ def _guarded(context: str, function: Callable[..., Any], *arguments: Any) -> Any
     try:
         with warnings.catch_warnings(action="ignore"):
             return function(*arguments)
+    except MemoryError:
+        cause = "there is not enough memory"
     except Exception as error:
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise ValueError(f"{context}: {cause}" if context else cause) from None
+        cause = str(error) or type(error).__name__
+    raise ValueError(" ".join((f"{context}: {cause}" if context else cause).split()))
 
 
 def _read_all(file: IO[bytes]) -> bytes:
@@ -80,115 +149,3 @@ def _read_all(file: IO[bytes]) -> bytes:
     data = file.read(limits.MAX_BYTES + 1)
     limits.require_few_bytes(len(data))
     return data
-
-
-def _text(suffix: str, file: IO[bytes], _: contextlib.ExitStack) -> Contents:
-    content = text.decode(_read_all(file))
-    # Whole-line comments and code fences are blanked, which keeps the line numbers.
-    bare = re.sub(r"(?m)^[ \t]*(//|```)[^\r\n]*", "", content)
-    if suffix != ".json" and not re.match(r'\s*(\{\s*"|\[\s*\[)', bare):
-        return Contents({BARE: known(tables.read_text(content))})
-    try:
-        document = json.loads(bare, object_pairs_hook=_without_repeats)
-    except json.JSONDecodeError as error:
-        where = f"line {error.lineno}, column {error.colno}"
-        hint = " (remove the last comma)" if re.search(r",\s*[]}]", bare) else ""
-        raise ValueError(f"it is not valid JSON at {where}: {error.msg}{hint}") from None
-    return Contents(flatten("" if isinstance(document, dict) else BARE, document))
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    document = dict(pairs)
-    if len(document) < len(pairs):
-        keys = [key for key, _ in pairs]
-        raise ValueError(f"the key {max(keys, key=keys.count)!r} appears more than once")
-    return document
-
-
-def _array_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
-    """One .npy stream, of which only the header is read for now."""
-    npy, stream = np.lib.format, open_stream()
-    old = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (
-        npy.read_array_header_1_0(stream) if old else npy.read_array_header_2_0(stream)
-    )
-
-    def read() -> np.ndarray:
-        if dtype.hasobject:
-            raise ValueError("it holds pickled objects, which are never loaded")
-        limits.require_fits("the array", (*shape, -(-dtype.itemsize // 16)))
-        return npy.read_array(open_stream(), allow_pickle=False)
-
-    return Variable(shape, read)
-
-
-def _npy(file: IO[bytes], _: contextlib.ExitStack) -> Contents:
-    def rewound() -> IO[bytes]:
-        file.seek(0)
-        return file
-
-    return Contents({BARE: _array_variable(rewound)})
-
-
-def _archive(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
-    archive = stack.enter_context(zipfile.ZipFile(file))
-    if "xl/workbook.xml" in archive.namelist():
-        return workbooks.read(file, archive, stack)
-    arrays = [name for name in archive.namelist() if name.endswith(".npy")]
-    return Contents({n[:-4]: _array_variable(functools.partial(archive.open, n)) for n in arrays})
-
-
-def _mat_v5(file: IO[bytes], _: contextlib.ExitStack) -> Contents:
-    import scipy.io
-
-    def read(name: str, **options: bool) -> Any:
-        file.seek(0)
-        return scipy.io.loadmat(file, variable_names=[name], spmatrix=False, **options)[name]
-
-    variables: dict[str, Variable] = {}
-    for name, shape, kind in scipy.io.whosmat(file):
-        if kind == "struct" and shape == (1, 1):
-            variables |= flatten(name, read(name, simplify_cells=True))
-        elif not name.startswith("__"):
-            variables[name] = Variable(shape, functools.partial(read, name))
-    return Contents(variables, is_workspace=True)
-
-
-def _mat_v73(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
-    """MATLAB writes columns first, so HDF5 shows every array with its axes reversed."""
-    import h5py
-
-    def numbers(dataset: Any) -> np.ndarray:
-        limits.require_fits(dataset.name, dataset.shape)
-        if dataset.external or dataset.is_virtual:
-            raise ValueError(f"{dataset.name} is stored in another file")
-        array = np.asarray(dataset[()])
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
-
-    def dense(dataset: Any) -> Any:
-        if dataset.attrs.get("MATLAB_empty"):
-            return np.zeros(0)
-        if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
-            return "".join(map(chr, numbers(dataset).ravel()))
-        return numbers(dataset).T
-
-    def sparse(group: Any, shape: tuple[int, int]) -> np.ndarray:
-        values, rows = (
-            numbers(group[n]) if n in group else np.zeros(0, int) for n in ("data", "ir")
-        )
-        columns = np.repeat(np.arange(shape[1]), np.diff(numbers(group["jc"]).astype(int)))
-        matrix = np.zeros(shape, np.result_type(values, float))
-        matrix[rows, columns] = values
-        return matrix
-
-    def visit(path: str, node: Any) -> None:
-        name = path.replace("/", ".")
-        if "MATLAB_sparse" in node.attrs:
-            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-            variables[name] = Variable(shape, functools.partial(sparse, node, shape))
-        elif isinstance(node, h5py.Dataset) and "MATLAB_sparse" not in node.parent.attrs:
-            variables[name] = Variable(node.shape[::-1], functools.partial(dense, node))
-
-    variables: dict[str, Variable] = {}
-    stack.enter_context(h5py.File(file, "r")).visititems(visit)
-    return Contents({n: v for n, v in variables.items() if n[0] != "#"}, is_workspace=True)

@@ -6,6 +6,8 @@ MAX_USERS = 4096
 MAX_VALUES = 1 << 27  # in one variable: 1 GB of float64
 MAX_BYTES = 1 << 29  # of text, of a workbook's contents, or on standard input
 MAX_DEPTH = 32  # of objects, structs, cells or groups within each other
+# Of a cell array, a list of strings or a chunked array. Each part is read by itself, and slowly.
+MAX_PARTS = 1 << 20
 
 
 def require_fits(name: str, shape: tuple[int, ...]) -> None:
@@ -18,6 +20,20 @@ def require_few_users(users: int) -> None:
     """Raises if there are too many users."""
     if users > MAX_USERS:
         raise ValueError(f"there are {users} users or more, above the limit of {MAX_USERS}")
+
+
+def require_within_limits(name: str, shape: tuple[int, ...]) -> None:
+    """Raises if an array of this shape is too large, whichever part it plays."""
+    require_fits(name, shape)
+    # Only the axis of the drops may be longer than there are users.
+    if len(shape) > 1:
+        require_few_users(sorted(shape)[-2])
+
+
+def require_few_parts(count: int, parts: str) -> None:
+    """Raises if a variable has too many cells, strings or chunks."""
+    if count > MAX_PARTS:
+        raise ValueError(f"it has {count} {parts}, above the limit of {MAX_PARTS}")
 
 
 def require_few_bytes(size: int) -> None:

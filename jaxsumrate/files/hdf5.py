@@ -1,0 +1,280 @@
+"""HDF5: plain files in NumPy's order of axes, and MATLAB's version 7.3 in the reverse order.
+
+This module runs in the process that hdf5_process.py starts.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from jaxsumrate.files import limits, matlab_values
+from jaxsumrate.files.contents import (
+    NUMBERS,
+    TEXT,
+    TOO_DEEP,
+    Tree,
+    Variable,
+    decode_name,
+    flatten,
+    undecoded,
+)
+
+_NUMERIC_CLASSES = {"", "double", "single", "logical", "canonical empty"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+_MATLAB_GROUPS = ("#refs#", "#subsystem#")  # what cells and objects refer to
+_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+# The library takes some kilobytes for each chunk of one read, and a string's length is only known
+# once it has been read, so both are read a few at a time.
+_CHUNKS_AT_ONCE, _STRINGS_AT_ONCE = 1024, 4
+
+
+class Reader:
+    """Lists a file's variables.
+
+    Args:
+        file: the open file.
+        allow: called before each step, with the number of values that it reads.
+    """
+
+    def __init__(self, file: IO[bytes], allow: Callable[[int], None]) -> None:
+        head = file.read(128)
+        if head.startswith((b"HDF5-based Julia", b"Julia data file")):
+            raise ValueError(
+                "it is Julia's JLD: save it with MAT.jl, which records the axes' order"
+            )
+        self._has_matlab_header = head.startswith(b"MATLAB 7.3") or head[124:] == b"\0\2IM"
+        self._allow = allow
+        self._root = h5py.File(file, "r")
+        self._seen: set[Any] = set()
+
+    def variables(self) -> dict[str, Variable]:
+        """Each dataset, and each attribute of a group, by its path with dots for slashes."""
+        return flatten(self._fields(self._root, depth=0))
+
+    def close(self) -> None:
+        """Closes the file."""
+        self._root.close()
+
+    def _fields(self, group: h5py.Group, depth: int) -> Tree:
+        self._seen.add(group.id)
+        fields: Tree = {}
+        for name in group:
+            self._allow(0)
+            if name in _MATLAB_GROUPS:
+                continue
+            node = self._follow(group, name)
+            if isinstance(node, str):
+                fields[name] = undecoded(node)
+            elif "OCTAVE_NEW_FORMAT" in node.attrs:
+                raise ValueError("it is in Octave's -hdf5 format: in Octave, save it with -v7")
+            elif not self._is_struct(node):
+                fields[name] = self._variable(node)
+            elif node.id in self._seen:  # a second name for a group, or a cycle
+                fields[name] = undecoded("link")
+            elif depth >= limits.MAX_DEPTH:
+                fields[name] = undecoded(TOO_DEEP)
+            else:
+                fields[name] = self._fields(node, depth + 1)
+        if not self._is_matlab(group):
+            for name in group.attrs:
+                self._allow(0)
+                fields.setdefault(name, _attribute(group, name))
+        return fields
+
+    def _follow(self, group: h5py.Group, name: str) -> Any:
+        """What a name leads to within this file, or the class of the link that is not followed."""
+        node, steps = group, [name]
+        for _ in range(2 * limits.MAX_DEPTH):  # soft links may go in a circle
+            step = steps.pop(0)
+            link = node.get(step, getlink=True) if isinstance(node, h5py.Group) else None
+            if isinstance(link, h5py.HardLink):
+                node = node[step]
+            elif isinstance(link, h5py.SoftLink):
+                node = self._root if link.path.startswith("/") else node
+                steps = [part for part in link.path.split("/") if part not in ("", ".")] + steps
+            elif link is None and node is group and step == name:
+                raise ValueError(f"it is damaged: {name!r} is listed but cannot be found")
+            else:
+                return "external link" if link else "link"
+            if not steps:
+                # The group is listed under its own name.
+                is_alias = isinstance(group.get(name, getlink=True), h5py.SoftLink)
+                return "link" if is_alias and self._is_struct(node) else node
+        return "link"
+
+    def _is_matlab(self, node: Any) -> bool:
+        # Tools that copy a dataset leave the header behind, but keep the class and the order.
+        return self._has_matlab_header or "MATLAB_class" in node.attrs
+
+    def _is_struct(self, node: Any) -> bool:
+        if not isinstance(node, h5py.Group) or _class(node) not in ("", "struct"):
+            return False
+        if "MATLAB_sparse" in node.attrs or "pandas_type" in node.attrs:
+            return False
+        # In a struct array, each field is a dataset of references that has no class.
+        if _class(node) and len(node):
+            name = next(iter(node))
+            first = node[name] if isinstance(node.get(name, getlink=True), h5py.HardLink) else None
+            return not (_holds_references(first) and not _class(first))
+        return True
+
+    def _variable(self, node: Any, in_cell: bool = False) -> Variable:
+        kind = _class(node)
+        if isinstance(node, h5py.Dataset):
+            if node.external or node.is_virtual:
+                return undecoded("external storage")
+            if node.shape is None:
+                return matlab_values.EMPTY
+            return self._matlab(node, in_cell) if self._is_matlab(node) else self._plain(node)
+        if "MATLAB_sparse" in node.attrs and kind in _NUMERIC_CLASSES:
+            return self._sparse(node)
+        if "pandas_type" in node.attrs:
+            return undecoded("pandas table")
+        return undecoded("struct array" if kind == "struct" and not in_cell else kind or "type")
+
+    def _plain(self, dataset: h5py.Dataset) -> Variable:
+        kind = _kind(dataset.dtype)
+        if kind == TEXT:
+            return Variable(dataset.shape, lambda: self._strings(dataset), TEXT)
+        if kind == NUMBERS:
+            return Variable(dataset.shape, lambda: _numbers(self._values(dataset)))
+        return undecoded(kind, dataset.shape)
+
+    def _matlab(self, dataset: h5py.Dataset, in_cell: bool) -> Variable:
+        """MATLAB writes columns first, so HDF5 shows every array with its axes reversed."""
+        kind, shape = _class(dataset), dataset.shape[::-1]
+        # An object is stored as integers that say where its data are.
+        if (
+            kind not in {*_NUMERIC_CLASSES, "char", "cell"}
+            or "MATLAB_object_decode" in dataset.attrs
+        ):
+            return undecoded(kind or "object")
+        if dataset.attrs.get("MATLAB_empty"):  # the dataset holds the dimensions
+            return matlab_values.NO_TEXT if kind == "char" else matlab_values.EMPTY
+        if _holds_references(dataset):
+            if in_cell:
+                return undecoded("cell", shape)
+            return matlab_values.cell(shape, lambda: self._cells(dataset))
+        if kind == "char" and dataset.dtype.kind == "u":
+            return matlab_values.characters(shape, lambda: self._values(dataset).T)
+        plain = self._plain(dataset)
+        return plain._replace(shape=shape, read=lambda: np.transpose(plain.read()))
+
+    def _cells(self, dataset: h5py.Dataset) -> Iterator[Variable]:
+        for _, references in self._slabs(dataset, _CHUNKS_AT_ONCE):
+            for reference in references.flat:
+                self._allow(0)
+                yield self._variable(self._root[reference], in_cell=True)
+
+    def _sparse(self, group: h5py.Group) -> Variable:
+        parts = {name: self._follow(group, name) for name in ("jc", "ir", "data") if name in group}
+        if not all(isinstance(part, h5py.Dataset) for part in parts.values()) or "jc" not in parts:
+            raise ValueError(f"the sparse matrix {group.name} is damaged")
+        if any(part.external or part.is_virtual for part in parts.values()):
+            return undecoded("external storage")
+        shape = (int(group.attrs["MATLAB_sparse"]), parts["jc"].size - 1)
+
+        def read() -> np.ndarray:
+            # A matrix of zeros has neither rows nor values.
+            starts, rows, values = (
+                _numbers(self._values(parts[name])).ravel() if name in parts else np.zeros(0)
+                for name in ("jc", "ir", "data")
+            )
+            self._allow(math.prod(shape))
+            return matlab_values.from_columns(shape, starts, rows, values)
+
+        return Variable(shape, read)
+
+    def _values(self, dataset: h5py.Dataset) -> np.ndarray:
+        limits.require_fits(dataset.name, dataset.shape)
+        if _kind(dataset.dtype) != NUMBERS:
+            raise ValueError(f"{dataset.name} is damaged: it does not hold numbers")
+        if not dataset.chunks:
+            self._allow(dataset.size)
+            return np.asarray(dataset[()])
+        array = np.empty(dataset.shape, dataset.dtype)
+        for where, slab in self._slabs(dataset, _CHUNKS_AT_ONCE * math.prod(dataset.chunks)):
+            array[where] = slab
+        return array
+
+    def _strings(self, dataset: h5py.Dataset) -> np.ndarray:
+        limits.require_few_parts(dataset.size, "strings")
+        longest = h5py.check_string_dtype(dataset.dtype).length or 0
+        matlab_values.require_short_text(dataset.size, longest)
+        strings = np.empty(dataset.shape, object)
+        for where, slab in self._slabs(dataset, _STRINGS_AT_ONCE):
+            longest = max(longest, *map(len, slab.flat))
+            matlab_values.require_short_text(dataset.size, longest)
+            strings[where] = _decoded(slab)
+        return strings.astype(str)
+
+    def _slabs(self, dataset: h5py.Dataset, values: int) -> Iterator[tuple[Any, np.ndarray]]:
+        """Slices of about so many values, cut across the axis that has the most chunks."""
+        if not dataset.shape:
+            yield ..., np.asarray(dataset[()])
+        if not dataset.shape or not dataset.size:
+            return
+        chunk = dataset.chunks or (1,) * dataset.ndim
+        counts = [-(-size // length) for size, length in zip(dataset.shape, chunk, strict=True)]
+        if dataset.chunks:
+            limits.require_few_parts(math.prod(counts), "chunks")
+            # A chunk is inflated whole, and may be far larger than its dataset.
+            limits.require_fits("a chunk", chunk)
+            if dataset.dtype.kind == "S":
+                limits.require_few_bytes(math.prod(chunk) * dataset.dtype.itemsize)
+        axis = int(np.argmax(counts))
+        layer = math.prod(counts) // counts[axis] * math.prod(chunk)
+        layers = min(max(values // layer, 1), counts[axis])
+        for start in range(0, dataset.shape[axis], layers * chunk[axis]):
+            where = (*[slice(None)] * axis, slice(start, start + layers * chunk[axis]))
+            self._allow(layers * layer)
+            yield where, dataset[where]
+
+
+def _class(node: Any) -> str:
+    kind = node.attrs.get("MATLAB_class", "")
+    return decode_name(kind) if isinstance(kind, bytes) else str(kind)
+
+
+def _holds_references(node: Any) -> bool:
+    return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference
+
+
+def _kind(dtype: np.dtype) -> str:
+    if h5py.check_string_dtype(dtype):
+        return TEXT
+    if dtype.names in _COMPLEX_FIELDS and all(dtype[part].kind in "iuf" for part in (0, 1)):
+        return NUMBERS
+    if dtype.kind in "biufc":
+        return NUMBERS
+    return "compound" if dtype.kind == "V" else "references or ragged arrays"
+
+
+def _numbers(array: np.ndarray) -> np.ndarray:
+    parts = array.dtype.names
+    return matlab_values.combine(array[parts[0]], array[parts[1]]) if parts else array
+
+
+def _decoded(strings: np.ndarray) -> np.ndarray:
+    texts = [decode_name(item) if isinstance(item, bytes) else item for item in strings.flat]
+    return np.array(texts, object).reshape(strings.shape)
+
+
+def _attribute(group: h5py.Group, name: str) -> Variable:
+    """Scalars such as the noise are often kept as attributes."""
+    attribute = group.attrs.get_id(name)
+    kind = _kind(attribute.dtype)
+    if attribute.shape is None:
+        return matlab_values.EMPTY
+    if kind not in (NUMBERS, TEXT):
+        return undecoded(kind, attribute.shape)
+
+    def read() -> np.ndarray:
+        stored = np.asarray(group.attrs[name])
+        return _decoded(stored).astype(str) if kind == TEXT else _numbers(stored)
+
+    return Variable(attribute.shape, read, kind)
