@@ -35,6 +35,18 @@ def number(cell: str) -> float | complex | None:
     return complex(_pythonic(match[1]).replace(" ", "") + "j") if match else None
 
 
+def whole_numbers(cells: list[str]) -> list[int] | None:
+    """The cells as integers, if they are distinct integers, as numeric labels are."""
+    values = [number(cell) for cell in cells]
+    whole = [int(value) for value in values if isinstance(value, float) and value.is_integer()]
+    return whole if len(set(whole)) == len(cells) else None
+
+
+def counts_upwards(cells: list[str]) -> bool:
+    """Whether the cells count upwards from 0 or from 1."""
+    return whole_numbers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
+
+
 def _pythonic(digits: str) -> str:
     return digits.replace(",", ".").replace("d", "e").replace("D", "e")
 

@@ -24,7 +24,7 @@ _SAMPLE_BYTES = 8192  # of words outside ASCII: plenty to tell the code pages ap
 _FREQUENT_LETTER, _LETTER, _SIGN = 3.0, 4.5, 6.0  # one of about 20, 90 and 400
 _FREQUENT_IDEOGRAPH, _RARE, _IMPOSSIBLE = 8.0, 13.0, 30.0  # the first is one of about 3000
 _ODD_NEIGHBOUR = 3.0  # added for a change of script or a capital within a word
-_FREQUENT_RUSSIAN = "оеаинтсрвлкмдпуб"
+_FREQUENT_LETTERS = "оеаинтсрвлкмдпуб" + "äöüéèåß"
 _USUAL_SIGNS = "\N{NO-BREAK SPACE}°µ²³±×§€£№–—‘’“”„«»…"
 # The two-byte codes of punctuation, kana and everyday ideographs, which each standard lists first.
 _EVERYDAY_CODES = {
@@ -43,11 +43,20 @@ class Decoded(NamedTuple):
     caution: str | None = None
 
 
-def decode(data: bytes) -> Decoded:
-    """The text, by its byte-order mark, its pattern of zero bytes, UTF-8, or else a code page."""
+def decode(data: bytes, is_whole: bool = True) -> Decoded:
+    """The text, by its byte-order mark, its pattern of zero bytes, UTF-8, or else a code page.
+
+    Args:
+        data: a file's contents.
+        is_whole: if not, they are only its start, and may end within a character.
+    """
+
+    def strictly(encoding: str) -> str:
+        return codecs.getincrementaldecoder(encoding)().decode(data, final=is_whole)
+
     if encoding := _wide_encoding(data):
         try:
-            decoded = Decoded(data.decode(encoding))
+            decoded = Decoded(strictly(encoding))
         except UnicodeDecodeError:
             raise ValueError(f"it starts as {encoding} text, but is truncated or damaged") from None
         _require_text(decoded.text)
@@ -57,19 +66,21 @@ def decode(data: bytes) -> Decoded:
         return Decoded(data.decode("ascii"))
     is_marked = data.startswith(codecs.BOM_UTF8)
     words = _words_outside_ascii(data)
+    # "|" may be a delimiter as well as the second byte of a character.
+    parts = [part for word in words for part in word.split(b"|") if not part.isascii()]
     try:
-        text = data.decode("utf-8-sig")
+        text = strictly("utf-8-sig" if is_marked else "utf-8")
     except UnicodeDecodeError:
         if is_marked:
             text = data.decode("utf-8-sig", errors="replace")
             return Decoded(text, f"it is marked as UTF-8, but some bytes are not: {_ADVICE}")
     else:
-        if is_marked or not _is_utf8_by_chance(words):
+        if is_marked or not _is_utf8_by_chance(parts):
             return Decoded(text)
         guess = f"it was read as UTF-8, but could be {_CODE_PAGES[_likeliest_code_page(words)]}"
         return Decoded(text, f"{guess}: {_ADVICE}")
 
-    if all(map(_PLAINLY_WESTERN.fullmatch, words)):
+    if all(map(_PLAINLY_WESTERN.fullmatch, parts)):
         return Decoded(data.decode("cp1252", errors="replace"))
     encoding = _likeliest_code_page(words)
     caution = f"it is not UTF-8, and was read as {_CODE_PAGES[encoding]} by a guess: {_ADVICE}"
@@ -137,7 +148,7 @@ def _character_cost(character: str, encoding: str) -> float:
         return _FREQUENT_IDEOGRAPH if _EVERYDAY_CODES[encoding].fullmatch(code) else _RARE
     if encoding == "cp932" or character in _USUAL_SIGNS:  # the former are half-width katakana
         return _SIGN
-    if character.lower() in _FREQUENT_RUSSIAN:
+    if character.lower() in _FREQUENT_LETTERS:
         return _FREQUENT_LETTER
     if code >= b"\xc0":  # where both code pages keep their alphabets
         return _LETTER
@@ -145,7 +156,7 @@ def _character_cost(character: str, encoding: str) -> float:
 
 
 def _is_utf8_by_chance(words: list[bytes]) -> bool:
-    """Whether valid UTF-8 is rather a legacy code page, as with one GBK character in nine."""
+    """Whether valid UTF-8 may be a legacy code page, as with one everyday GBK character in five."""
     try:
         b" ".join(words).decode("gb2312")  # also holds for the like pairs of the other code pages
     except UnicodeDecodeError:
@@ -161,7 +172,7 @@ def _is_natural(word: str) -> bool:
         return True  # three bytes or more seldom fit UTF-8's pattern by chance
     letters = re.sub(f"[{_USUAL_SIGNS}]|[^A-Za-z\x80-\U0010ffff]", "", word)
     latin = r"(?=.*[A-Za-z])[A-Za-zÀ-žơưȘ-țə\u0300-\u030c\u1e00-\u1eff]+"
-    greek, cyrillic = r"[A-Za-z]*[Ά-ώ]+[A-Za-z]*", r"[Ѐ-џҐґ]+"
+    greek, cyrillic = r"[A-Za-z]*[Ά-ΡΣ-ώ]+[A-Za-z]*", r"[Ѐ-џҐґ]+"
     others = r"[Ա-և]{3,}|[א-ת]{2,}|[ء-ي]{2,}"  # Armenian, Hebrew and Arabic
     return bool(re.fullmatch(f"|{latin}|{greek}|{cyrillic}|{others}", letters))
 

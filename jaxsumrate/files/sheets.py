@@ -5,29 +5,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files.cells import Rows
-from jaxsumrate.files.tables import Table, counts_upwards, read_matrix
+from jaxsumrate.files.cells import Rows, counts_upwards
+from jaxsumrate.files.tables import Table, read_matrix
 
 _VALUE = re.compile(r"[-+−]?[.,]?\d|#")
 _UNIT = re.compile(r"\b(dB[mW]?|[kmuµμnpf]?W)\b")
 
 
 class Sheet(NamedTuple):
-    """A workbook's sheet, whose reading depends on the part that it plays."""
+    """A workbook's sheet, whose reading depends on the part that it plays.
+
+    Attributes:
+        rows: those that are not empty.
+        title: the name on its tab.
+        uncalculated: the first cell or range whose formula has no value, if there is one.
+    """
 
     rows: Rows
+    title: str = ""
+    uncalculated: str | None = None
 
     def matrix(self) -> Table:
         """The square matrix on it."""
-        return read_matrix(self.rows)
+        return read_matrix(self._calculated())
 
     def vector(self) -> Table:
         """Its one row or one column of values."""
-        return read_vector(self.rows)
+        return read_vector(self._calculated())
 
     def lines(self) -> list[list[str]]:
         """All its cells, row by row."""
-        return [row.cells() for row in self.rows.values()]
+        return [row.cells() for row in self._calculated().values()]
+
+    def _calculated(self) -> Rows:
+        if self.uncalculated:
+            raise ValueError(
+                f"the formula in cell {self.uncalculated} of sheet {self.title!r} has no "
+                "calculated value: recalculate the workbook in a spreadsheet program and save it"
+            )
+        return self.rows
 
 
 def read_vector(rows: Rows) -> Table:

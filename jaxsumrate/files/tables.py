@@ -1,18 +1,18 @@
 """Finding the square matrix, and its labels, in a table as people save it."""
 
 import re
-import string
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files import charsets
-from jaxsumrate.files.cells import Row, Rows, number
+from jaxsumrate.files import charsets, labels
+from jaxsumrate.files.cells import MAX_ROW_LENGTH, Row, Rows, counts_upwards, number, whole_numbers
 from jaxsumrate.files.limits import require_few_users
 from jaxsumrate.files.text import split_rows
 
-_LINK_END = re.compile(r"tx|rx|transmitter|receiver", re.IGNORECASE)
+# Enough for two of the longest rows. A file that is too large mostly shows it by then, and is
+# refused without decoding the rest.
+_FIRST_LOOK_BYTES = 4 * MAX_ROW_LENGTH
 
 
 class Table(NamedTuple):
@@ -30,18 +30,15 @@ class Table(NamedTuple):
 
 def read_bytes(data: bytes) -> Table:
     """The matrix in a file of delimited text."""
+    if len(data) > _FIRST_LOOK_BYTES:
+        split_rows(charsets.decode(data[:_FIRST_LOOK_BYTES], is_whole=False).text, is_whole=False)
     content, caution = charsets.decode(data)
-    table = read_text(content)
+    table = read_matrix(*split_rows(content))
     # Digits are the same in every code page, so a wrong guess matters only to the labels.
-    labels = (table.row_labels or []) + (table.column_labels or [])
-    if caution and not all(label.isascii() for label in labels):
+    names = (table.row_labels or []) + (table.column_labels or [])
+    if caution and not all(name.isascii() for name in names):
         return table._replace(cautions=(*table.cautions, caution))
     return table
-
-
-def read_text(content: str) -> Table:
-    """The matrix in delimited text."""
-    return read_matrix(*split_rows(content))
 
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:
@@ -67,28 +64,32 @@ def read_matrix(rows: Rows, delimiter: str = "") -> Table:
     if len(body) == 1:
         _require_one_user(rows, body[0], columns[0], delimiter)
     matrix = np.array([rows[row].values[columns.start : columns.stop] for row in body])
-    down, across = _labels(rows, body, columns)
+    down, across = labels.find(rows, body, columns)
     if down and re.fullmatch(r"(grand )?total|sum|mean|average|all", down[-1], re.IGNORECASE):
         raise ValueError(f"row {body[-1]} is labelled {down[-1]!r}: remove totals from the matrix")
-    cautions = _cautions(rows, body, columns, delimiter)
-    return _aligned(Table(matrix, down, across, _notes(rows, body), cautions))
+    notes, cautions = _notes(rows, body, columns), _cautions(rows, body, columns, delimiter)
+    order, doubt = labels.column_order(down, across)
+    if order and across:
+        matrix, across = matrix[:, order], [across[column] for column in order]
+        notes += ("columns put in the order of the rows' labels",)
+    return Table(matrix, down, across, notes, (*cautions, doubt) if doubt else cautions)
 
 
 def _outside(rows: Rows, body: list[int]) -> list[int]:
     return [row for row in rows if not body[0] <= row <= body[-1]]
 
 
-def _notes(rows: Rows, body: list[int]) -> tuple[str, ...]:
+def _notes(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
     """The rows with numbers that are passed over. Refuses one that would change the matrix."""
     notes = []
     for row in _outside(rows, body):
-        cells = rows[row].cells()
+        cells = rows[row].cells(range(max(len(rows[row]), columns.stop)))
         line = " ".join(cells).strip()
         if re.search(r"scale factor|\d\s*\*$", line, re.IGNORECASE):
             raise ValueError(
                 f"row {row} holds a common factor, {line[:40]!r}: save the full values"
             )
-        if rows[row].numbers and not _whole_numbers(cells[1:]):
+        if rows[row].numbers and not whole_numbers(cells[1:]):
             notes.append(f"row {row} not used")
     return tuple(notes)
 
@@ -103,6 +104,8 @@ def _cautions(rows: Rows, body: list[int], columns: range, delimiter: str) -> tu
         for name, cells in edges.items()
         if len(cells) > 2 and counts_upwards(cells)
     ]
+    if len(body) == 1 and any(cells.filled > rows[body[0]].filled for cells in rows.values()):
+        cautions.append("it holds one number, but more columns of text: is it cut short?")
     # Two stray quotes make one cell of all the rows between them.
     for row in (row for row in rows if delimiter and "\n" in rows[row].text):
         quoted = map(rows[row].cell, np.flatnonzero(~rows[row].is_number).tolist())
@@ -123,18 +126,6 @@ def _body(rows: Rows) -> list[int]:
     return [row for row in rows if plain[0] <= row <= plain[-1]]
 
 
-def _whole_numbers(cells: list[str]) -> list[int] | None:
-    """The cells as integers, if they are distinct integers, as numeric labels are."""
-    values = [number(cell) for cell in cells]
-    whole = [int(value) for value in values if isinstance(value, float) and value.is_integer()]
-    return whole if len(set(whole)) == len(cells) else None
-
-
-def counts_upwards(cells: list[str]) -> bool:
-    """Whether the cells count upwards from 0 or from 1."""
-    return _whole_numbers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
-
-
 def _without_numeric_labels(rows: Rows, body: list[int], columns: range) -> tuple[list[int], range]:
     """Drops a header row or an index column that is made of numbers, such as pandas writes."""
     top = rows[body[0]].cells(columns)
@@ -142,16 +133,22 @@ def _without_numeric_labels(rows: Rows, body: list[int], columns: range) -> tupl
     above = [rows[row] for row in rows if row < body[0]]
     if len(body) == len(columns) + 1 and counts_upwards(top):
         return body[1:], columns
-    if len(columns) == len(body) + 1 and counts_upwards(side):
+    # The one row without a label is a header, even if the rows below it make no square.
+    is_labelled = [bool(rows[row].run(range(columns.start))) for row in body]
+    if len(body) > 1 and counts_upwards(top) and not is_labelled[0] and all(is_labelled[1:]):
+        return body[1:], columns
+    # A lone row that starts with 0 or 1 is not numbered if a damaged row follows it.
+    is_cut_off = len(body) == 1 and any(rows[row].numbers for row in rows if row > body[0])
+    if len(columns) == len(body) + 1 and counts_upwards(side) and not is_cut_off:
         return body, columns[1:]
-    if len(columns) > 1 and above and _whole_numbers(side):
+    if len(columns) > 1 and above and whole_numbers(side):
         header = above[-1].cells(columns)
         if not header[0] and all(header[1:]):
             return body, columns[1:]
     if len(body) == 1 or len(columns) == 1:
         return body, columns
 
-    across, down = _whole_numbers(top[1:]), _whole_numbers(side[1:])
+    across, down = whole_numbers(top[1:]), whole_numbers(side[1:])
     both_count = counts_upwards(top[1:]) and counts_upwards(side[1:])
     if number(top[0]) is None and across and down and (both_count or set(across) == set(down)):
         return body[1:], columns[1:]
@@ -198,13 +195,14 @@ def _require_one_user(rows: Rows, row: int, column: int, delimiter: str) -> None
     beside = [cell for n, cell in enumerate(rows[row].cells()) if n != column]
     if len(rows) == 1 and any(re.search(r"\d", cell) for cell in beside):
         raise ValueError(f"row {row} is the only row, but holds several numbers")
-    header = max((other for other in rows if other < row), default=None)
-    # Between spaces, the words of a title cannot be told from the names of columns.
-    is_labelled = header and delimiter != " " and rows[header].cell(column + 1)
-    if is_labelled and not rows[row].cell(column + 1):
-        raise ValueError(
-            f"row {row}, column {column + 2} is empty, though row {header} has a label for it"
-        )
+    if delimiter == " " and (len(beside) > 1 or rows[row].cell(column + 1)):
+        raise ValueError(f"row {row} is a line of words, and no other row holds a number")
+    if header := max((other for other in rows if other < row), default=None):
+        names = rows[header].cells()
+        if delimiter == " ":  # only the header may still show what the delimiter was
+            names = re.split(r"[;,|](?! )", " ".join(names))
+        if any(names[column + 1 :]) and not rows[row].cell(column + 1):
+            raise ValueError(f"row {row} ends before the columns that row {header} names")
 
 
 def _require_one_decimal_mark(rows: Rows, body: list[int], columns: range, delimiter: str) -> None:
@@ -219,49 +217,3 @@ def _require_one_decimal_mark(rows: Rows, body: list[int], columns: range, delim
     cells = (cell for row in with_commas for cell in rows[row].cells(columns) if "," in cell)
     if delimiter != ";" and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in cells):
         raise ValueError(f"{where}: the comma could mark decimals or thousands; write a point")
-
-
-def _labels(
-    rows: Rows, body: list[int], columns: range
-) -> tuple[list[str] | None, list[str] | None]:
-    """The nearest column beside the matrix, and row above it, that name each user distinctly."""
-
-    def first_distinct(candidates: Iterable[list[str]]) -> list[str] | None:
-        return next((names for names in candidates if len(set(names) - {""}) == len(body)), None)
-
-    outside = [*reversed(range(columns.start)), *range(columns.stop, len(rows[body[0]]))]
-    beside = ([rows[row].cell(column) for row in body] for column in outside)
-    above = (rows[row].cells(columns) for row in reversed(rows) if row < body[0])
-    return first_distinct(beside), first_distinct(above)
-
-
-def _aligned(table: Table) -> Table:
-    """Puts the columns in the order of the rows, where the labels show that they differ."""
-    matrix, down, across = table[:3]
-    if across is None:
-        return table
-
-    def endings(names: list[str]) -> list[str]:
-        digits = [name[len(name.rstrip(string.digits)) :] for name in names]
-        return [d.lstrip("0") or d[:1] or name for d, name in zip(digits, names, strict=True)]
-
-    if down is None:
-        order = _whole_numbers(endings(across))
-        if order and order != sorted(order):
-            first = " ".join(", ".join(across[:4]).split())
-            raise ValueError(
-                f"the columns run {first}, out of order, and the rows have no "
-                "labels to match them with: sort the columns, or label the rows"
-            )
-        return table
-    wanted, have = (down, across) if set(down) == set(across) else (endings(down), endings(across))
-    if wanted == have or sorted(wanted) != sorted(have) or len(set(have)) < len(have):
-        return table
-    # Transmitter k and receiver k are one link, but base station k need not serve user k.
-    if wanted is not down and not all(_LINK_END.match(name) for name in down + across):
-        caution = "rows and columns are numbered in different orders, and were paired as they stand"
-        return table._replace(cautions=(*table.cautions, caution))
-    position = {name: column for column, name in enumerate(have)}
-    order = [position[name] for name in wanted]
-    notes = (*table.notes, "columns put in the order of the rows' labels")
-    return Table(matrix[:, order], down, [across[n] for n in order], notes, table.cautions)

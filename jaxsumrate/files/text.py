@@ -31,8 +31,13 @@ def decode(data: bytes) -> str:
     return charsets.decode(data).text
 
 
-def split_rows(text: str) -> tuple[Rows, str]:
-    """The cells of each row that is not a comment, and the delimiter between them."""
+def split_rows(text: str, is_whole: bool = True) -> tuple[Rows, str]:
+    """The cells of each row that is not a comment, and the delimiter between them.
+
+    Args:
+        text: a file's contents.
+        is_whole: if not, they are only its start, and may end within quotes or brackets.
+    """
     lines = _lines(text)
     delimiter = _delimiter(text, lines)
     collector, beginnings = RowCollector(), {}
@@ -45,8 +50,13 @@ def split_rows(text: str) -> tuple[Rows, str]:
         require_short_row(row, end - start)
         if beginning:
             beginnings[row] = beginning
-            collector.add(row, _record(text, (start, end), remaining, delimiter, row))
-    foreign.require_no_statements(beginnings)
+            cells, is_open = _record(text, (start, end), remaining, delimiter, row)
+            if is_open and is_whole:
+                _require_no_hidden_numbers(row, cells, delimiter)
+            limits.require_few_users(len(cells) - MARGIN)
+            collector.add(row, cells)
+    if is_whole:
+        foreign.require_no_statements(beginnings)
     return collector.rows, delimiter
 
 
@@ -109,21 +119,22 @@ def _evidence(lines: list[str], delimiter: str) -> int:
 
 def _record(
     text: str, line: Span, following: Iterator[Span], delimiter: str, row: int
-) -> list[str]:
-    """The cells of the row that starts on this line. Takes the lines that its quotes run over."""
+) -> tuple[list[str], bool]:
+    """As `_cells`, for the row that starts on this line. Takes the lines that its quotes span."""
     start, end = line
     cells, is_open = _cells(text[start:end], delimiter)
-    if is_open:
-        closed = _end_of_quotes(text, start, end, delimiter, row)
-        if closed > end:
-            while end < closed:
-                end = next(following)[1]
-            cells, _ = _cells(re.sub(r"\r\n?", "\n", text[start:end]), delimiter)
-        # A stray quote in a title does no harm, but one before numbers would hide them.
-        elif any(number(part.strip()) is not None for part in cells[-1].split(delimiter)):
-            raise ValueError(f"row {row}, column {len(cells)} opens a quote that is not closed")
-    limits.require_few_users(len(cells) - MARGIN)
-    return cells
+    closed = _end_of_quotes(text, start, end, delimiter, row) if is_open else end
+    if closed == end:
+        return cells, is_open
+    while end < closed:
+        end = next(following)[1]
+    return _cells(re.sub(r"\r\n?", "\n", text[start:end]), delimiter)
+
+
+def _require_no_hidden_numbers(row: int, cells: list[str], delimiter: str) -> None:
+    """A quote that stays open does no harm in a title, but before numbers it would hide them."""
+    if any(number(part.strip()) is not None for part in cells[-1].split(delimiter)):
+        raise ValueError(f"row {row}, column {len(cells)} opens a quote that is not closed")
 
 
 def _end_of_quotes(text: str, start: int, end: int, delimiter: str, row: int) -> int:

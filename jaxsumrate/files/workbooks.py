@@ -5,15 +5,13 @@ because a formula without a value must not pass for an empty cell.
 """
 
 import contextlib
-import functools
 import posixpath
 import zipfile
 from collections.abc import Callable
-from typing import IO, NamedTuple, NoReturn
+from typing import IO, NamedTuple
 
 from jaxsumrate.files import limits, worksheets
-from jaxsumrate.files.contents import Contents, Variable, known
-from jaxsumrate.files.sheets import Sheet
+from jaxsumrate.files.contents import Contents, known
 from jaxsumrate.files.xmlparts import Attributes, Package, RichText
 
 _TRUE = ("1", "true")
@@ -48,27 +46,13 @@ def read(file: IO[bytes], archive: zipfile.ZipFile, stack: contextlib.ExitStack)
         _has_placeholders(settings.get("calcPr", {})),
     )
 
-    variables: dict[str, Variable] = {}
-    small = set()
-    for part, title in parts.items():
-        try:
-            rows, uncalculated = worksheets.read(package, part, shared)
-        except ValueError as error:
-            raise ValueError(f"in sheet {title!r}: {error}") from None
-        if uncalculated:
-            variables[title] = Variable((), functools.partial(_refuse, title, uncalculated))
-        elif rows:
-            variables[title] = known(Sheet(rows))
-        if rows and all(row.numbers < 2 for row in rows.values()):
-            small.add(title)
-    not_matrices = frozenset(small if len(variables) > 1 else ())
-    return Contents(variables, is_workspace=True, not_matrices=not_matrices)
-
-
-def _refuse(title: str, place: str) -> NoReturn:
-    raise ValueError(
-        f"the formula in cell {place} of sheet {title!r} has no calculated value: open the "
-        "workbook in a spreadsheet program, recalculate it and save it"
+    sheets = (worksheets.read(package, part, title, shared) for part, title in parts.items())
+    filled = [sheet for sheet in sheets if sheet.rows or sheet.uncalculated]
+    small = [sheet for sheet in filled if all(row.numbers < 2 for row in sheet.rows.values())]
+    return Contents(
+        {sheet.title: known(sheet) for sheet in filled},
+        is_workspace=True,
+        not_matrices=frozenset(sheet.title for sheet in small if len(filled) > 1),
     )
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.cells import RowCollector, Rows, number
+from jaxsumrate.files.cells import RowCollector, number
+from jaxsumrate.files.sheets import Sheet
 from jaxsumrate.files.xmlparts import Attributes, Package, RichText
 
 _LAST_ROW, _LAST_COLUMN = 1 << 20, 1 << 14  # of any .xlsx sheet: its last cell is XFD1048576
@@ -30,19 +31,17 @@ class Shared(NamedTuple):
     has_placeholders: bool
 
 
-class Worksheet(NamedTuple):
-    """A sheet's rows, and the first cell or range whose formula has no value, if there is one."""
-
-    rows: Rows
-    uncalculated: str | None
-
-
-def read(package: Package, part: str, shared: Shared) -> Worksheet:
+def read(package: Package, part: str, title: str, shared: Shared) -> Sheet:
     """Reads a sheet's part of the archive."""
     reader = _Reader(package, shared)
-    package.parse(part, reader.start, reader.end)
+    try:
+        package.parse(part, reader.start, reader.end)
+    except ValueError as error:
+        raise ValueError(f"in sheet {title!r}: {error}") from None
     unfilled = next((array.cells for array in reader.arrays if array.missing > 0), None)
-    return Worksheet(dict(sorted(reader.collector.rows.items())), reader.uncalculated or unfilled)
+    return Sheet(
+        dict(sorted(reader.collector.rows.items())), title, reader.uncalculated or unfilled
+    )
 
 
 @dataclasses.dataclass

@@ -52,6 +52,9 @@ class Package:
             if end:
                 end(tag.rpartition(":")[2] if ":" in tag else tag, pieces)
 
+        def on_aside(*_: object) -> None:
+            self.filler += 1
+
         def on_doctype(*_: object) -> None:
             raise ValueError(f"{part} declares a document type, which no workbook does")
 
@@ -59,6 +62,7 @@ class Package:
         parser.buffer_text = True
         parser.StartElementHandler, parser.EndElementHandler = on_start, on_end
         parser.CharacterDataHandler = pieces.append
+        parser.CommentHandler = parser.ProcessingInstructionHandler = on_aside
         parser.StartDoctypeDeclHandler = on_doctype  # its entities could expand without end
         if part not in self.archive.NameToInfo:
             raise ValueError(f"its part {part} is missing")

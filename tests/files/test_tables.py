@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxsumrate.files import tables, text
+from jaxsumrate.files import cells, charsets, limits, tables
 
 MATRIX = [[1.5, 0.002, 3], [0.25, 2, 0.004], [1, 7, 4.5]]
 CLEAN = "1.5,0.002,3\n0.25,2,0.004\n1,7,4.5\n"
@@ -17,7 +17,7 @@ def labelled(header, labels, body=CLEAN):
 
 def read(data):
     data = data if isinstance(data, bytes) else data.encode()
-    return tables.read_matrix(*text.split_rows(text.decode(data)))
+    return tables.read_bytes(data)
 
 
 SAME = {
@@ -57,6 +57,14 @@ SAME = {
     "pandas, printed": labelled("  0 1 2\n", ["0 ", "1 ", "2 "], CLEAN.replace(",", " ")),
     "R": labelled('"V1" "V2" "V3"\n', ['"1" ', '"2" ', '"3" '], CLEAN.replace(",", " ")),
     "columns in another order": ",c,a,b\na,3,1.5,0.002\nb,0.004,0.25,2\nc,4.5,1,7",
+    "R, the same names": labelled("a b c\n", ["a ", "b ", "c "], CLEAN.replace(",", " ")),
+    "R, in another order": "c a b\na 3 1.5 0.002\nb 0.004 0.25 2\nc 4.5 1 7",
+    "settings above": "N = 3\nDate: today\nrange = [0, 7]\nNotes:\n- 3 users\n" + CLEAN,
+    "MATLAB, printed": "G =\n\n" + CLEAN.replace(",", "   "),
+    "MATLAB, between brackets": "G = [\n" + CLEAN.replace(",", " ").replace("\n", ";\n") + "];",
+    "Markdown": "|a|b|c|\n|-|-|-|\n" + labelled("", "|||", CLEAN.replace(",", "|")),
+    "stray quote in the title": '"Gains\n' + labelled("", ['"a",', '"b",', '"c",']),
+    "inches": labelled("", ['5" dish,', '6" dish,', '7" dish,']),
     "mirrored": "c,b,a,\n3,0.002,1.5,a\n0.004,2,0.25,b\n4.5,7,1,c",
     "text column at the right": CLEAN.replace("\n", ",ok\n"),
     "full-width digits": CLEAN.replace("7", "７"),
@@ -112,6 +120,14 @@ def test_values_that_resemble_labels_or_other_values(content, expected):
         ("a,b,c\n", "no numbers"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
         (b"\x80\x04\x95\x01\x00\x00", "neither text"),
+        ('"1","0.5"\n"0.01","0.1', "row 2, column 2 opens a quote"),
+        ('"a,1,0.5\n"b",0.01,0.1\n"c,0.3,2', "row 1, column 1 opens a quote"),
+        ('rx,a,b\n"north\n\nmast",1,0.5\nsouth,x,0.1', "row 3, column 2 holds 'x'"),
+        ("rx,a,b\na,1", "row 2 ends before the columns that row 1 names"),
+        ("a,b,c\n1.", "row 2 ends before"),
+        ("Gains of 3 users\n", "row 1 is a line of words"),
+        (",0,1,2\na,1,2,3\nb,4,5,6", "must be square.*2 x 3"),
+        (",b,a\na,0.5,1\n,2,0.1", "row 3 has no label"),
         ("1," * 5000, "limit of 4096"),
     ],
 )
@@ -123,6 +139,9 @@ def test_refusals_name_the_cause_and_the_place(content, message):
 def test_what_is_doubtful_or_passed_over_is_reported():
     assert "row 1 counts upwards" in read("1,2,3\n4,.1,.2\n.3,5,.4").cautions[0]
     assert "different orders" in read(SAME["serving base stations"]).cautions[0]
+    assert "nearly the same" in read(labelled(",c,?,b\n", ["a,", "b,", "c,"])).cautions[0]
+    assert "cut short" in read("a b c\n1.5").cautions[0]
+    assert "within quotes" in read('"a\n1,2\n3,4\n"\n5,6\n7,8').cautions[0]
     assert read(CLEAN + "weights,2.5").notes == ("row 4 not used",)
 
 
@@ -130,6 +149,143 @@ def test_labels():
     table = read(SAME["labels with spaces"])
     assert table.row_labels == ["rx 1", "rx 2", "rx 3"]
     assert table.column_labels == ["tx 1", "tx 2", "tx 3"]
+
+
+def two_users(first, second, delimiter=","):
+    rows = [["rx", first, second], [first, "1", "0.5"], [second, "0.01", "0.1"]]
+    return "".join(delimiter.join(row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("delimiter", ",|")
+@pytest.mark.parametrize(
+    ("names", "encoding", "guess"),
+    [
+        ("北 南", "gbk", "GBK"),
+        ("基站A 基站B", "gbk", "GBK"),
+        ("東京 大阪", "cp932", "Shift-JIS"),
+        ("ポート ソ表", "cp932", "Shift-JIS"),  # second bytes that equal | and a backslash
+        ("Север Юг", "cp1251", "Windows-1251"),
+        ("БС1 БС2", "cp1251", "Windows-1251"),
+        ("Estação Åre", "cp1252", "Windows-1252"),
+        ("Ä Ö", "cp1252", "Windows-1252"),
+        ("München Köln", "cp1252", None),
+        ("北 南", "utf-8", None),
+        ("α β", "utf-8", None),
+        ("München 90°", "utf-8", None),
+        ("é è", "utf-8-sig", None),
+    ],
+)
+def test_labels_in_any_code_page_and_a_caution_for_a_guess(names, encoding, guess, delimiter):
+    table = read(two_users(*names.split(), delimiter).encode(encoding))
+    assert table.row_labels == table.column_labels == names.split()
+    assert [guess in c and "as UTF-8" in c for c in table.cautions] == [True] * bool(guess)
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [("学校 医院", "gbk"), ("站1 站2", "gbk"), ("ﾃｽ ﾅｶ", "cp932"), ("Ві Сі", "cp1251")],
+)
+def test_a_code_page_that_is_valid_utf8_gets_a_caution(names, encoding):
+    assert "read as UTF-8, but could be" in read(two_users(*names.split()).encode(encoding))[-1][0]
+
+
+def test_a_guess_that_touches_no_label_needs_no_caution():
+    assert read(("增益\n" + CLEAN).encode("gbk")).cautions == ()
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("delimiter", ",;\t ")
+@pytest.mark.parametrize("rest", ["mast", "# 1", "\n% mast", 'the "old"\nmast, 2', "</b>"])
+def test_labels_of_several_lines(rest, delimiter, line_end):
+    names = [f"north\n{rest}", f"south\n{rest}"]
+    quoted = ['"' + name.replace('"', '""') + '"' for name in names]
+    table = read(two_users(*quoted, delimiter).replace("\n", line_end))
+    assert_array_equal(table.values, [[1, 0.5], [0.01, 0.1]])
+    assert table.row_labels == table.column_labels == names and not table.cautions
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        ("<gains>\n1 0.1\n0.2 1\n</gains>", "XML or HTML"),
+        ("<!DOCTYPE html>\n<pre>\n1 0.1\n0.2 1", "XML or HTML"),
+        ("gains:\n- 1, 0.1\n- 0.2, 1", "YAML"),
+        ("gains: |\n  1 0.1\n  0.2 1\nnoise: low", "YAML"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 0.5\n2 2 0.7", "a Matrix"),
+        ("G = [\n1 0.1\n0.2 1\n]';", "a script"),
+        ("G = [\n1 0.1\n0.2 1\n];\nG = G / 10;", "a script"),
+        ("import numpy as np\n1, 0.1\n0.2, 1", "a script"),
+        ("noise: 0.01", "a script or a list of settings"),
+    ],
+)
+def test_other_formats_are_not_taken_for_a_table(content, kind):
+    with pytest.raises(ValueError, match=f"looks like {kind}"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "cell", ["1_0", "٣", ",5", "5,", "1,5", "1.2,3", "1d2", "0x1", "1e", ".", "-Infinity", "2j"]
+)
+def test_the_fast_path_takes_what_the_slow_one_takes(cell):
+    row, value = cells.Row(["1"] * 100 + [cell]), cells.number(cell)
+    assert row.is_number[-1] == (value is not None)
+    assert_array_equal(row.values[-1], np.nan if value is None else value)
+
+
+def square(users, header, label, delimiter):
+    lines = [[label.format(n)] * bool(label) + ["0.5"] * users for n in range(users)]
+    top = [""] * bool(label) + [header.format(n) for n in range(users)]
+    return [delimiter.join(line) for line in [top] * bool(header) + lines]
+
+
+@pytest.mark.parametrize("delimiter", ",\t ")
+@pytest.mark.parametrize("label", ["", "u{}", "{}"])
+@pytest.mark.parametrize("header", ["", "u{}", "{}"])
+def test_one_user_too_many_shows_in_the_first_rows(monkeypatch, header, label, delimiter):
+    monkeypatch.setattr(limits, "MAX_USERS", 8)
+    assert read("\n".join(square(8, header, label, delimiter))).values.shape == (8, 8)
+    with pytest.raises(ValueError, match="9 users or more, above the limit of 8"):
+        read("\n".join(square(9, header, label, delimiter)[:3]))
+
+
+@pytest.mark.parametrize(
+    ("piece", "times", "message"),
+    [
+        ("\n", 40_000, "more than 33280 lines"),
+        ("1\n", 5000, "more rows than the limit"),
+        ("1", 40_000, "row 1 has a cell above the limit"),
+        ("1,", 600_000, "row 1 is above the limit"),
+    ],
+)
+def test_limits_on_lines_and_cells(piece, times, message):
+    with pytest.raises(ValueError, match=message):
+        read(piece * times)
+
+
+def test_a_file_that_starts_too_large_is_not_decoded_to_its_end(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_USERS", 8)
+    monkeypatch.setattr(tables, "_FIRST_LOOK_BYTES", 100)
+    data = "\n".join(square(9, "", "", ",")).encode() + b"\0"
+    with pytest.raises(ValueError, match="neither text"):
+        charsets.decode(data)
+    with pytest.raises(ValueError, match="above the limit of 8"):
+        read(data)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "gbk"])
+def test_the_first_look_may_end_anywhere(monkeypatch, encoding):
+    data = two_users('"北\n京"', "南").replace("0.5", '"0.5"').encode(encoding)
+    for length in range(2, len(data)):
+        monkeypatch.setattr(tables, "_FIRST_LOOK_BYTES", length)
+        assert read(data).row_labels == ["北\n京", "南"]
+
+
+@pytest.mark.parametrize("kind", ["header", "pandas", "pandas, text index", "labels with spaces"])
+def test_a_cut_before_the_last_number_is_refused(kind):
+    content = SAME[kind]
+    for length in range(content.index("\n"), content.rindex(",") + 2):
+        with pytest.raises(ValueError):
+            read(content[:length])
 
 
 def test_fuzz_ends_in_a_square_matrix_or_a_one_line_error():
@@ -145,7 +301,7 @@ def test_fuzz_ends_in_a_square_matrix_or_a_one_line_error():
             values = read(bytes(data)).values
         except ValueError as error:
             assert "\n" not in str(error)
-            assert str(error).startswith(("row", "the", "it "))
+            assert str(error).startswith(("row", "column", "the", "it "))
             outcomes.add("error")
         else:
             assert values.shape == (len(values),) * 2 and not np.isnan(values).any()
