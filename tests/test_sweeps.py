@@ -211,6 +211,20 @@ def test_every_call_sees_the_function_as_it_is_now(wrap, tmp_path, draws):
     assert_refused(function, tmp_path, "another function")
 
 
+def test_an_array_changed_in_place_is_seen_in_float32_too():
+    # In a process of its own, since this clears JAX's caches.
+    code = """if True:
+        import jax, numpy as np, jaxsumrate as jsr
+        table = np.ones(3)
+        function = jax.jit(lambda key: jax.numpy.sum(table))
+        function(jax.random.key(0))
+        table *= 2
+        print(jsr.sweep(function, 1))
+    """
+    single = os.environ | {"JAX_ENABLE_X64": "0"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=single).strip() == b"[6.]"
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_chunks_traces_once_and_keeps_the_values_of_that_moment(wrap, tmp_path, draws):
     table, calls = np.ones(5000), []

@@ -41,8 +41,8 @@ def chunk_function(program: Program, seed: int, chunk_size: int, batch_size: int
     )
     # Only other processes' shares need gathering; local ones can be read where they are.
     placement = NamedSharding(mesh, everywhere if jax.process_count() > 1 else split)
-    # Lowering now copies the arrays that the function closes over, which the caller may go on to
-    # change. Compiling can wait: a finished folder may not need it.
+    # Lowered now, under the same configuration of JAX as the trace. Compiling can wait, since a
+    # finished folder may not need it.
     lowered = jax.jit(sharded, out_shardings=placement).lower(np.uint32(0))
     compiled = functools.cache(lowered.compile)
 

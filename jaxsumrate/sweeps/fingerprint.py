@@ -2,13 +2,11 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxsumrate.files.source import source_digest
 from jaxsumrate.sweeps.program import Program, abstract_key
@@ -41,7 +39,7 @@ def fingerprint(program: Program) -> Fingerprint:
     text = jax.jit(program.evaluate).lower(abstract_key()).as_text()
     digest = hashlib.sha256(repr(list(program.results)).encode() + text.encode())
     # Newer JAX leaves large constants out of the text.
-    for constant in _constants(program.jaxpr):
+    for constant in program.constants():
         is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     versions = (
@@ -50,17 +48,3 @@ def fingerprint(program: Program) -> Fingerprint:
     )
     complete = all(_BUILT_IN.match(target) for target in _EXTERNAL_CALL.findall(text))
     return Fingerprint(digest.hexdigest(), versions, complete)
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "consts", ())
-    yield from _literals(getattr(getattr(jaxpr, "jaxpr", jaxpr), "outvars", ()))
-    for equation in getattr(jaxpr, "eqns", ()):
-        yield from _literals(equation.invars)
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                yield from _constants(inner)
-
-
-def _literals(operands: Any) -> Iterator[Any]:
-    return (operand.val for operand in operands if isinstance(operand, Literal))
