@@ -1,6 +1,7 @@
 """From a file and the user's options to a Problem, with the convention that was used."""
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -125,8 +126,12 @@ def _read_contents(
         names.require_known(found, settled)
 
     read = functools.cache(lambda key: _read(key, held[found.names[key]]))
-    read(found.kind)
     guesses, failures = [key for key in found.guessed if key != found.kind], []
+    for key, name in found.names.items():
+        # Damage is refused, also in a guess: only another class or shape shows that it was wrong.
+        is_plain = held[name].kind == NUMBERS and math.prod(held[name].shape) <= limits.MAX_VALUES
+        if is_plain or key not in guesses:
+            read(key)
     for doubted in dict.fromkeys([(), *zip(guesses), tuple(guesses)]):
         used = found.without(doubted)
         try:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from jaxsumrate.files.contents import BARE, NUMBERS, TEXT, Contents
+from jaxsumrate.files.contents import BARE, NUMBERS, Contents
 from jaxsumrate.files.sheets import Sheet
 from jaxsumrate.files.tables import Table
 
@@ -164,7 +164,7 @@ def _look_up(contents: Contents, key: str, name: str) -> str:
     if key not in KEYS:
         raise ValueError(f"--var cannot set {key!r}; it can set {', '.join(KEYS)}")
     dotted = name.strip("/").replace("/", ".")
-    for spelling in (name, dotted):
+    for spelling in (name, dotted, dotted.removeprefix(contents.prefix)):
         if spelling in contents.variables:
             return spelling
     raise ValueError(f"there is no variable {name!r}; {holdings(contents)}")
@@ -200,13 +200,13 @@ def _find_matrix(
 
 def _is_square(contents: Contents, name: str) -> bool:
     """Whether the variable could be the matrix of two users or more, or a stack of them."""
-    shape, _, kind, *_ = contents.variables[name]
-    if kind not in (NUMBERS, TEXT) or name in contents.not_matrices:
+    shape, read, kind, _ = contents.variables[name]
+    if kind != NUMBERS or name in contents.not_matrices:
         return False
-    if not shape:
+    if not shape:  # a scalar, or a table whose shape is not known yet
         with contextlib.suppress(ValueError):
-            return isinstance(contents.variables[name].read(), Sheet | Table | list)
-    ends = (shape[:2], shape[-2:]) if len(shape) in (2, 3) and kind == NUMBERS else ()
+            return isinstance(read(), Sheet | Table | list)
+    ends = (shape[:2], shape[-2:]) if len(shape) in (2, 3) else ()
     return any(rows == columns > 1 for rows, columns in ends)
 
 

@@ -288,6 +288,7 @@ def test_a_workbooks_other_sheets(tmp_path, sheets, field, expected):
 @pytest.mark.parametrize(
     ("sheets", "message"),
     [
+        ({"Total power": [["=1/10"]]}, "formula in cell A1"),
         ({"weights": [[5], ["#N/A"]]}, "'#N/A', not a plain number"),
         ({"weights": [["b", 5], ["a", 7]]}, "another order"),
         ({"weights": [[5, 6], [7, 8]]}, "one row or in one column"),
