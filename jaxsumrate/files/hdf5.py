@@ -30,6 +30,7 @@ _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 # The library takes some kilobytes for each chunk of one read, and a string's length is only known
 # once it has been read, so both are read a few at a time.
 _CHUNKS_AT_ONCE, _STRINGS_AT_ONCE = 1024, 4
+_STRING_RECORD = np.dtype([("length", "<u4"), ("heap", "<u8"), ("index", "<u4")])
 
 
 class Reader:
@@ -47,7 +48,7 @@ class Reader:
                 "it is Julia's JLD: save it with MAT.jl, which records the axes' order"
             )
         self._has_matlab_header = head.startswith(b"MATLAB 7.3") or head[124:] == b"\0\2IM"
-        self._allow = allow
+        self._file, self._allow = file, allow
         self._root = h5py.File(file, "r")
         self._seen: set[Any] = set()
 
@@ -134,7 +135,9 @@ class Reader:
             return self._sparse(node)
         if "pandas_type" in node.attrs:
             return undecoded("pandas table")
-        return undecoded("struct array" if kind == "struct" and not in_cell else kind or "type")
+        return undecoded(
+            "struct array" if kind == "struct" and not in_cell else kind or "named type"
+        )
 
     def _plain(self, dataset: h5py.Dataset) -> Variable:
         kind = _kind(dataset.dtype)
@@ -184,15 +187,14 @@ class Reader:
                 _numbers(self._values(parts[name])).ravel() if name in parts else np.zeros(0)
                 for name in ("jc", "ir", "data")
             )
-            self._allow(math.prod(shape))
             return matlab_values.from_columns(shape, starts, rows, values)
 
         return Variable(shape, read)
 
     def _values(self, dataset: h5py.Dataset) -> np.ndarray:
-        limits.require_fits(dataset.name, dataset.shape)
+        limits.require_fits("the dataset", dataset.shape)
         if _kind(dataset.dtype) != NUMBERS:
-            raise ValueError(f"{dataset.name} is damaged: it does not hold numbers")
+            raise ValueError("it is damaged: a dataset of numbers holds something else")
         if not dataset.chunks:
             self._allow(dataset.size)
             return np.asarray(dataset[()])
@@ -203,7 +205,7 @@ class Reader:
 
     def _strings(self, dataset: h5py.Dataset) -> np.ndarray:
         limits.require_few_parts(dataset.size, "strings")
-        longest = h5py.check_string_dtype(dataset.dtype).length or 0
+        longest = h5py.check_string_dtype(dataset.dtype).length or self._longest_stated(dataset)
         matlab_values.require_short_text(dataset.size, longest)
         strings = np.empty(dataset.shape, object)
         for where, slab in self._slabs(dataset, _STRINGS_AT_ONCE):
@@ -211,6 +213,15 @@ class Reader:
             matlab_values.require_short_text(dataset.size, longest)
             strings[where] = _decoded(slab)
         return strings.astype(str)
+
+    def _longest_stated(self, dataset: h5py.Dataset) -> int:
+        """The library allocates the length that a string's record states, before it checks it."""
+        offset = dataset.id.get_offset()
+        size = dataset.id.get_storage_size()
+        if offset is None or not size or size != dataset.size * _STRING_RECORD.itemsize:
+            return 0  # the records are not in one place; the strings are measured as they come
+        self._file.seek(offset)
+        return int(np.frombuffer(self._file.read(size), _STRING_RECORD)["length"].max())
 
     def _slabs(self, dataset: h5py.Dataset, values: int) -> Iterator[tuple[Any, np.ndarray]]:
         """Slices of about so many values, cut across the axis that has the most chunks."""

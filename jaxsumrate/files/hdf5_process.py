@@ -8,6 +8,7 @@ import atexit
 import contextlib
 import functools
 import json
+import math
 import os
 import shutil
 import signal
@@ -26,6 +27,7 @@ _SMALLEST_USER_BLOCK = 512
 # A step that takes more processor time than this is caught in a loop. Sound ones take a
 # millisecond, and a tenth of this time for their values even under the slowest compression.
 _SECONDS_PER_STEP, _SECONDS_PER_VALUE = 2.0, 2e-6
+_CRASH = "it is damaged: the HDF5 library crashed or hung on it"
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as this; this.serve()"
 
 # Processes that wait for a file, by the id of their parent: a fork must not share them.
@@ -72,12 +74,18 @@ def _path(file: IO[bytes], stack: contextlib.ExitStack) -> str:
 class _Process:
     def __init__(self) -> None:
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
+            [sys.executable, "-Wignore", "-c", _PROGRAM, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
+        try:
+            self.ask("close")
+        except ValueError as error:  # which must not be blamed on the file
+            self.stop()
+            cause = "it did not start" if str(error) == _CRASH else error
+            raise ValueError(f"{sys.executable} cannot run the HDF5 library: {cause}") from None
 
     def is_running(self) -> bool:
         if self._process.poll() is None:
@@ -91,7 +99,7 @@ class _Process:
         except BaseException as error:  # half a reply may be left, after Ctrl-C too
             self.stop()
             if isinstance(error, OSError | ValueError):
-                raise ValueError("it is damaged: the HDF5 library crashed or hung on it") from None
+                raise ValueError(_CRASH) from None
             raise
         if "error" in reply:
             raise ValueError(reply["error"])
@@ -138,7 +146,7 @@ def serve() -> None:
         try:
             from jaxsumrate.files import hdf5
 
-            _allow(0)
+            _allow(0, afresh=True)
             if action == "open":
                 file = held.enter_context(open(arguments[0], "rb"))  # noqa: SIM115
                 reader = hdf5.Reader(file, _allow)
@@ -147,7 +155,9 @@ def serve() -> None:
                 _allow(len(variables))
                 reply["value"] = [(n, v.shape, v.kind, v.drop_axis) for n, v in variables.items()]
             elif action == "read":
-                reply, data = _packed(variables[arguments[0]].read())
+                variable = variables[arguments[0]]
+                _allow(math.prod(variable.shape))
+                reply, data = _packed(variable.read())
             else:
                 variables = {}
                 held.close()
@@ -168,7 +178,9 @@ def _packed(value: Any) -> tuple[dict[str, Any], Any]:
     return about, array.ravel(order).view(np.uint8).data
 
 
-def _allow(values: int) -> None:
+def _allow(values: int, *, afresh: bool = False) -> None:
     """Lets the system end this process if the next step takes too long. Windows cannot."""
     if hasattr(signal, "setitimer"):
-        signal.setitimer(signal.ITIMER_VIRTUAL, _SECONDS_PER_STEP + values * _SECONDS_PER_VALUE)
+        left = 0 if afresh else signal.getitimer(signal.ITIMER_PROF)[0]
+        seconds = _SECONDS_PER_STEP + values * _SECONDS_PER_VALUE
+        signal.setitimer(signal.ITIMER_PROF, max(seconds, left))

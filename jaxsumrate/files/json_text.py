@@ -1,5 +1,6 @@
 """JSON: an object of named values, or a bare matrix."""
 
+import itertools
 import json
 import re
 from typing import Any
@@ -19,11 +20,13 @@ from jaxsumrate.files.contents import (
     undecoded,
 )
 
-_COMMENT_LINE = re.compile(rb"\n[ \t]*(?://|```)[^\r\n]*")
+_COMMENT = re.compile(rb"[ \t]*(?://|```)[^\r\n]*")
+_LATER_COMMENT = re.compile(b"\n" + _COMMENT.pattern)
 # Keys in single quotes or in none are not JSON, but the error should say so.
 _START = re.compile(rb"""\s*(\{\s*(["'}]|\w+\s*:|\Z)|\[\s*[\[{])""")
+_OPENING = re.compile(rb"\[\[*")
 _NOT_PUNCTUATION = bytes(set(range(256)) - set(b'[]{},:"'))
-_BLOCK = 1 << 20  # brackets summed at a time, which keeps them in the processor's cache
+_BLOCK = 1 << 20  # bytes handled at a time, which keeps them in the processor's cache
 
 
 def is_json(head: bytes) -> bool:
@@ -35,8 +38,8 @@ def read(data: bytes) -> Contents:
     """Parses the whole text, once its punctuation has shown it to be within the limits."""
     data = _without_comments(data)
     punctuation = _punctuation(data)
-    _require_shallow(punctuation)
     _require_small_arrays(punctuation)
+    _require_shallow(punctuation)
     content = text.decode(data)
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)
@@ -49,18 +52,24 @@ def read(data: bytes) -> Contents:
 
 def _without_comments(data: bytes) -> bytes:
     """Blanks whole-line comments and code fences, which keeps the line numbers."""
-    if b"/" not in data and b"`" not in data:
-        return data
-    return _COMMENT_LINE.sub(b"\n", b"\n" + data)[1:]
+    if first := _COMMENT.match(data):
+        data = data[first.end() :]
+    # Looking for one byte is many times faster than for the pattern.
+    return _LATER_COMMENT.sub(b"\n", data) if b"/" in data or b"`" in data else data
 
 
 def _punctuation(data: bytes) -> bytes:
     """The brackets, braces, commas and colons that lie outside strings."""
     if b"\\" in data:
         data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
-    # Most strings are empty by now, and go without the slower pattern.
-    marks = data.translate(None, _NOT_PUNCTUATION).replace(b'""', b"")
-    return re.sub(rb'"[^"]*"', b"", marks) if b'"' in marks else marks
+    kept, is_in_string = [], False
+    for start in range(0, len(data), _BLOCK):
+        marks = data[start : start + _BLOCK].translate(None, _NOT_PUNCTUATION)
+        # Most strings are empty by now. Between the other quotes, every second piece is a string.
+        pieces = marks.replace(b'""', b"").split(b'"') if b'"' in marks else [marks]
+        kept.append(b"".join(pieces[is_in_string::2]))
+        is_in_string ^= len(pieces) % 2 == 0
+    return b"".join(kept)
 
 
 def _require_shallow(punctuation: bytes) -> None:
@@ -80,16 +89,19 @@ def _require_small_arrays(punctuation: bytes) -> None:
     """Finds each array's shape from its commas: a row ends at "]", a matrix at "]]", and so on."""
     if len(punctuation) < min(limits.MAX_VALUES, limits.MAX_USERS**2):
         return
-    for match in re.finditer(rb"(\[+)[\[\],]*", punctuation):
-        start, end = match.span()
-        shape: tuple[int, ...] = ()
-        inner = 1
-        for axes in range(1, len(match[1]) + 1):
-            close = punctuation.find(b"]" * axes, start, end)
-            values = punctuation.count(b",", start, end if close < 0 else close) + 1
-            shape, inner = (values // inner, *shape), values
-        limits.require_within_limits("an array", shape)
-        limits.require_fits("an array", (inner,))  # more than the shape says, if rows differ
+    end = 0
+    while opening := _OPENING.search(punctuation, end):
+        start, axes = opening.start(), len(opening[0])
+        limits.require_shallow(axes)
+        # The array has ended before the next key.
+        colon = punctuation.find(b":", start)
+        end = len(punctuation) if colon < 0 else colon
+        last = max(punctuation.rfind(b"]", start, end), start)
+        closes = [punctuation.find(b"]" * inner, start, last) for inner in range(1, axes)]
+        sizes = [punctuation.count(b",", start, last if at < 0 else at) + 1 for at in [*closes, -1]]
+        shape = [outer // inner for inner, outer in itertools.pairwise([1, *sizes])]
+        limits.require_within_limits("an array", tuple(shape[::-1]))
+        limits.require_fits("an array", (sizes[-1],))  # more than the shape says, if rows differ
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

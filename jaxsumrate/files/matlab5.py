@@ -179,6 +179,8 @@ def _node(array: _Elements, header: _Header, depth: int) -> Variable | Tree:
         rest.finish()
 
     is_cell = kind == _CELL
+    if is_cell and count == 0:
+        array.finish()
     variable = matlab_values.cell(header.shape, cells) if is_cell else _variable(array, header)
 
     def verified() -> object:
@@ -225,7 +227,8 @@ def _variable(array: _Elements, header: _Header) -> Variable:
         return undecoded(array.name(), shape)
     if kind == _STRUCT:
         return undecoded("struct" if math.prod(shape) == 1 else "struct array", shape)
-    return undecoded({_CELL: "cell", _FUNCTION: "function_handle"}.get(kind, "unknown"), shape)
+    _require(kind in (_CELL, _FUNCTION))
+    return undecoded("cell" if kind == _CELL else "function_handle", shape)
 
 
 def _full(array: _Elements, header: _Header) -> np.ndarray:
