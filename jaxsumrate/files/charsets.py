@@ -71,9 +71,9 @@ def decode(data: bytes, is_whole: bool = True) -> Decoded:
     try:
         text = strictly("utf-8-sig" if is_marked else "utf-8")
     except UnicodeDecodeError:
-        if is_marked:
+        if is_marked or _is_mostly_utf8(parts):
             text = data.decode("utf-8-sig", errors="replace")
-            return Decoded(text, f"it is marked as UTF-8, but some bytes are not: {_ADVICE}")
+            return Decoded(text, f"it was read as UTF-8, though some bytes are not: {_ADVICE}")
     else:
         if is_marked or not _is_utf8_by_chance(parts):
             return Decoded(text)
@@ -164,6 +164,11 @@ def _is_utf8_by_chance(words: list[bytes]) -> bool:
     texts = [word.decode("utf-8", errors="replace") for word in words]
     lone_letters = {_script(text) for text in texts if len(text) == 1 and text.isalpha()}
     return len(lone_letters) > 1 or not all(map(_is_natural, texts))
+
+
+def _is_mostly_utf8(words: list[bytes]) -> bool:
+    texts = [word.decode("utf-8", errors="replace") for word in words]
+    return 2 * sum("\ufffd" not in text and _is_natural(text) for text in texts) > len(texts)
 
 
 def _is_natural(word: str) -> bool:

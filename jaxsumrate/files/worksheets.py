@@ -10,10 +10,13 @@ from typing import NamedTuple
 from jaxsumrate.files import limits
 from jaxsumrate.files.cells import RowCollector, number
 from jaxsumrate.files.sheets import Sheet
-from jaxsumrate.files.xmlparts import Attributes, Package, RichText
+from jaxsumrate.files.xmlparts import Attributes, Package, RichText, Shortcut
 
 _LAST_ROW, _LAST_COLUMN = 1 << 20, 1 << 14  # of any .xlsx sheet: its last cell is XFD1048576
 _RANGE = re.compile(r"([A-Z]+)[0-9]+:([A-Z]+)([0-9]{1,7})")
+# A number as most programs write it. Runs of these make up nearly all of a large sheet.
+_PLAIN = rb'<c r="[A-Z]{1,3}[0-9]+"(?: s="[0-9]+")?(?: t="n")?><v>[-+.0-9eE]+</v></c>'
+_PLAIN_RUN = re.compile(rb"(%s)((?:%s)+)" % (_PLAIN, _PLAIN))
 _STAND_IN = "0"  # for a formula without a value: it keeps a sheet of formulas from looking empty
 
 
@@ -35,7 +38,7 @@ def read(package: Package, part: str, title: str, shared: Shared) -> Sheet:
     """Reads a sheet's part of the archive."""
     reader = _Reader(package, shared)
     try:
-        package.parse(part, reader.start, reader.end)
+        package.parse(part, reader.start, reader.end, Shortcut(_PLAIN_RUN, reader.take_run))
     except ValueError as error:
         raise ValueError(f"in sheet {title!r}: {error}") from None
     unfilled = next((array.cells for array in reader.arrays if array.missing > 0), None)
@@ -93,6 +96,21 @@ class _Reader:
             self._value = self._inline.take()
         else:
             self._inline.end(tag, pieces)
+
+    def take_run(self, run: bytes) -> bool:
+        """The fast path: adds plain numbers, if they are no dates and go on without a gap."""
+        text = run.decode()
+        letters = re.findall(' r="([A-Z]+)', text)
+        last = self._column + len(letters)
+        if self.arrays or self._column != len(self._cells) or last > _LAST_COLUMN:
+            return False
+        if list(map(_column, letters)) != list(range(self._column + 1, last + 1)):
+            return False
+        if self.shared.dates.keys() & {"0", *re.findall(' s="([0-9]+)', text)}:
+            return False
+        self._cells += re.findall("<v>([^<]+)", text)
+        self._column = last
+        return True
 
     def _start_row(self, stated: str | None) -> None:
         row = float(stated) if stated else self._row + 1

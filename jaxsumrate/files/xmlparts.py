@@ -1,7 +1,9 @@
 """The XML parts of a workbook, parsed as streams within bounds on time and memory."""
 
+import re
 import zipfile
 from collections.abc import Callable
+from typing import NamedTuple
 from xml.parsers import expat
 
 from jaxsumrate.files import limits
@@ -16,6 +18,18 @@ _MAX_TAG_BYTES = 1 << 20  # the parser starts an unfinished tag anew with every 
 Attributes = dict[str, str]
 
 
+class Shortcut(NamedTuple):
+    """A way past the parser for a run of elements so regular that a pattern can read them.
+
+    Attributes:
+        pattern: has two groups, the run's first element and the others.
+        take: reads those others, or returns False to leave them to the parser.
+    """
+
+    pattern: re.Pattern[bytes]
+    take: Callable[[bytes], bool]
+
+
 class Package:
     """A workbook's archive, and how much of what was read from it so far held no value."""
 
@@ -28,13 +42,14 @@ class Package:
         part: str,
         start: Callable[[str, Attributes], None],
         end: Callable[[str, list[str]], None] | None = None,
+        shortcut: Shortcut | None = None,
     ) -> None:
         """Calls `start` with each tag's attributes, and `end` with the text since the last start.
 
         Tags come without their prefix. Every element counts as filler, until a handler that
         finds a value in it takes it off the count again.
         """
-        depth = 0
+        depth = ended = fed = 0
         pieces: list[str] = []
 
         def on_start(tag: str, attributes: Attributes) -> None:
@@ -47,8 +62,9 @@ class Package:
             start(tag.rpartition(":")[2] if ":" in tag else tag, attributes)
 
         def on_end(tag: str) -> None:
-            nonlocal depth
+            nonlocal depth, ended
             depth -= 1
+            ended += 1
             if end:
                 end(tag.rpartition(":")[2] if ":" in tag else tag, pieces)
 
@@ -57,6 +73,13 @@ class Package:
 
         def on_doctype(*_: object) -> None:
             raise ValueError(f"{part} declares a document type, which no workbook does")
+
+        def feed(data: bytes) -> bool:
+            """Parses more of the part, and tells whether an element ended in it."""
+            nonlocal fed
+            before, fed = ended, fed + len(data)
+            parser.Parse(data, False)
+            return ended > before
 
         parser = expat.ParserCreate()
         parser.buffer_text = True
@@ -69,10 +92,17 @@ class Package:
         try:
             with self.archive.open(part) as stream:
                 while chunk := stream.read(_CHUNK_BYTES):
-                    parser.Parse(chunk, False)
+                    position = 0
+                    for run in shortcut.pattern.finditer(chunk) if shortcut else ():
+                        feed(chunk[position : run.start()])
+                        # Its first element shows that the run is markup, and not in a comment.
+                        is_markup = feed(run[1]) and parser.CurrentByteIndex == fed
+                        is_taken = is_markup and shortcut and shortcut.take(run[2])
+                        position = run.end() if is_taken else run.end(1)
+                    feed(chunk[position:])
                     self.require_little_filler()
                     require_short_text(sum(map(len, pieces)))
-                    if stream.tell() - parser.CurrentByteIndex > _MAX_TAG_BYTES:
+                    if fed - parser.CurrentByteIndex > _MAX_TAG_BYTES:
                         raise ValueError(f"{part} has a tag above the limit of 1 MB")
             parser.Parse(b"", True)
         except expat.ExpatError as error:

@@ -189,6 +189,11 @@ def test_a_code_page_that_is_valid_utf8_gets_a_caution(names, encoding):
     assert "read as UTF-8, but could be" in read(two_users(*names.split()).encode(encoding))[-1][0]
 
 
+def test_a_stray_byte_does_not_garble_the_rest_of_utf8():
+    table = read(b"\xe9\n" + two_users("Köln", "Zoë").encode())
+    assert table.row_labels == ["Köln", "Zoë"] and "some bytes are not" in table.cautions[0]
+
+
 def test_a_guess_that_touches_no_label_needs_no_caution():
     assert read(("增益\n" + CLEAN).encode("gbk")).cautions == ()
 

@@ -114,9 +114,28 @@ def test_cells_as_programs_write_them(cells, settings, expected):
     assert sheet(packed(rows(ONE + cells), strings, settings)).lines() == [["1", *expected]]
 
 
+def plain(letters):
+    return "".join(f'<c r="{c}1"><v>{ord(c) - ord("@")}</v></c>' for c in letters)
+
+
+@pytest.mark.parametrize("chunk", [7, 60, 1000])
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (plain("ABCD") + ONE, ["1", "2", "3", "4", "1"]),
+        (plain("ABDE"), ["1", "2", "", "4", "5"]),
+        (plain("DABC"), ["1", "2", "3", "4"]),
+        (f"{plain('A')}<!--{plain('ABC')}-->", ["1"]),
+    ],
+)
+def test_the_fast_path_keeps_each_number_in_its_place(monkeypatch, cells, expected, chunk):
+    monkeypatch.setattr(xmlparts, "_CHUNK_BYTES", chunk)
+    assert sheet(packed(rows(cells))).lines() == [expected]
+
+
 def test_a_date_is_not_a_gain(tmp_path):
-    path = saved(tmp_path / "a.xlsx", G=[[1, 0.5], [datetime.date(2025, 5, 1), 1]])
-    with pytest.raises(ValueError, match="row 2, column 1 holds '2025-05-01"):
+    path = saved(tmp_path / "a.xlsx", G=[[1, 0.5], [0.5, datetime.date(2025, 5, 1)]])
+    with pytest.raises(ValueError, match="row 2, column 2 holds '2025-05-01"):
         sheet(path).matrix()
 
 
