@@ -220,6 +220,8 @@ def _variable(array: _Elements, header: _Header) -> Variable:
     if kind == _SPARSE:
         return Variable(shape, lambda: _sparse(array.copy(), header))
     if kind == _CHAR:
+        if 0 in shape and array.position < array.end:
+            _require(array.copy().skip()[2] == 0)
         return matlab_values.characters(shape, lambda: _codes(array.copy(), shape))
     if kind == _OPAQUE:
         array.name()  # of the system of classes: MCOS or java

@@ -1,6 +1,6 @@
 """What each format holds, how it is told, and what is refused.
 
-In data/formats, write_samples.m wrote the octave_* files, and the package mat-io the objects_* files.
+In data/formats, write_samples.m wrote octave_*, and the package mat-io wrote objects_*.
 """
 
 import gzip
