@@ -47,12 +47,16 @@ class Contents(NamedTuple):
         is_workspace: whether some may have nothing to do with the problem.
         not_matrices: those that are known to be something other than the matrix.
         prefix: what was taken off every name, such as "net." if the file is that one struct.
+        cautions: doubts about the whole file.
+        flaw: why some variable has no value. Until the user names the variables, it may be any.
     """
 
     variables: dict[str, Variable]
     is_workspace: bool = False
     not_matrices: frozenset[str] = frozenset()
     prefix: str = ""
+    cautions: tuple[str, ...] = ()
+    flaw: str | None = None
 
 
 # A struct's fields, or a whole file's variables, before they get dotted names.

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxsumrate.files import (
+    charsets,
     hdf5_process,
     json_text,
     limits,
@@ -21,7 +22,6 @@ from jaxsumrate.files import (
     numpy_arrays,
     octave,
     tables,
-    text,
     unsupported,
     workbooks,
 )
@@ -110,7 +110,7 @@ def _narrow(data: bytes, is_whole: bool = True) -> bytes:
     if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and b"\0" not in data[:2]:
         return data.removeprefix(codecs.BOM_UTF8)
     if is_whole:
-        return text.decode(data).encode()
+        return charsets.decode(data).text.encode()
     # The head may end within a character, and only its ASCII matters.
     return data.translate(None, b"\0\xfe\xff")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsumrate.files import limits, text
+from jaxsumrate.files import charsets, limits
 from jaxsumrate.files.contents import (
     BARE,
     NUMBERS,
@@ -40,14 +40,15 @@ def read(data: bytes) -> Contents:
     punctuation = _punctuation(data)
     _require_small_arrays(punctuation)
     _require_shallow(punctuation)
-    content = text.decode(data)
+    content, caution = charsets.decode(data)
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
         hint = " (remove the last comma)" if re.search(r",\s*[]}]", content) else ""
         raise ValueError(f"it is not valid JSON at {where}: {error.msg}{hint}") from None
-    return Contents(flatten(_tree(document if isinstance(document, dict) else {BARE: document})))
+    variables = flatten(_tree(document if isinstance(document, dict) else {BARE: document}))
+    return Contents(variables, cautions=(caution,) if caution and "labels" in content else ())
 
 
 def _without_comments(data: bytes) -> bytes:

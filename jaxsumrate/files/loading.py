@@ -111,6 +111,8 @@ def _read_contents(
     contents: Contents, mapping: Mapping[str, str], overrides: dict[str, Any], reading: Reading
 ) -> Network:
     """Reads the variables. A guessed one that does not fit is left out, if it can be spared."""
+    if contents.flaw and not mapping:
+        raise ValueError(contents.flaw)
     found, held = names.assign(contents, mapping, overrides), contents.variables
     settled = {*mapping, *overrides}
     matrix = held[found.names[found.kind]]
@@ -165,7 +167,7 @@ def _network(
 
     notes = conventions.describe(assignment, axes, unit, reading)
     notes += getattr(stored[kind], "notes", ())
-    cautions = conventions.doubts(assignment, stored, axes, reading)
+    cautions = [*contents.cautions, *conventions.doubts(assignment, stored, axes, reading)]
     cautions += conventions.implausible(problem, fields[kind], reading) if problem else []
     if assignment.unused:
         notes.append(f"not used: {', '.join(assignment.unused[:20])}")

@@ -16,7 +16,9 @@ LIMITS = ("p_max", "total_power", "budgets")
 METADATA = ("format_version", "power_unit", "labels")
 KEYS = (*MATRICES, *PER_USER, "total_power", "budgets", *METADATA)
 # Notes and results may stand beside a problem.
-IGNORED = re.compile(r"_.*|comment|description|name|source|settings|powers|sinr|rates|sum_rate.*")
+IGNORED = re.compile(
+    r"_.*|comment|description|name|source|settings(\..*)?|powers|sinr|rates|sum_rate.*"
+)
 # Other names, as `_plain` spells them. Not `sigma` or `N0`: those may be a deviation or a density.
 SYNONYMS = {
     "noise": ("sigma2", "sigmasq", "noisepower", "noisevar", "noisevariance", "varnoise"),

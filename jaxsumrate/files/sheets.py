@@ -37,12 +37,16 @@ class Sheet(NamedTuple):
         """All its cells, row by row."""
         return [row.cells() for row in self._calculated().values()]
 
+    def flaw(self) -> str | None:
+        """Why the sheet cannot be read, if a formula on it has no value."""
+        return self.uncalculated and (
+            f"the formula in cell {self.uncalculated} of sheet {self.title!r} has no "
+            "calculated value: recalculate the workbook in a spreadsheet program and save it"
+        )
+
     def _calculated(self) -> Rows:
         if self.uncalculated:
-            raise ValueError(
-                f"the formula in cell {self.uncalculated} of sheet {self.title!r} has no "
-                "calculated value: recalculate the workbook in a spreadsheet program and save it"
-            )
+            raise ValueError(self.flaw())
         return self.rows
 
 

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 
-from jaxsumrate.files import charsets, foreign, limits
+from jaxsumrate.files import foreign, limits
 from jaxsumrate.files.cells import (
     MARGIN,
     MAX_CELL_LENGTH,
@@ -14,8 +14,6 @@ from jaxsumrate.files.cells import (
     require_short_row,
 )
 
-__all__ = ["decode", "number", "split_rows"]
-
 # Spreadsheet errors such as #N/A and #DIV/0! start like a comment, but are damaged values.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```")
 _LINES_PER_ROW = 8  # allowed on average, for blank lines, comments and labels of several lines
@@ -24,11 +22,6 @@ _GLANCE = 200  # characters at the start of a line that tell a comment or anothe
 _QUOTED_REST = re.compile(r'[^"]*(?:""[^"]*)*"(?!")')
 
 Span = tuple[int, int]  # where a line starts and ends in the text, which saves copying it
-
-
-def decode(data: bytes) -> str:
-    """The text of a file. `charsets.decode` also tells whether its encoding was a guess."""
-    return charsets.decode(data).text
 
 
 def split_rows(text: str, is_whole: bool = True) -> tuple[Rows, str]:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsumrate.files.cells import number
 from jaxsumrate.files.tables import Table
-from jaxsumrate.files.text import number
 
 WATTS = {"kW": 1e3, "W": 1.0, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12, "fW": 1e-15}
 DECIBELS = {"dbm": "mW", "dbw": "W"}

@@ -26,12 +26,14 @@ def refuse(head: bytes) -> None:
 
 
 def refuse_archive(archive: zipfile.ZipFile) -> None:
-    """Raises if a zip archive is what torch.save writes, or an OpenDocument spreadsheet."""
+    """Raises if a zip archive is what torch.save writes, or another kind of spreadsheet."""
     names = archive.namelist()
     if any(name.endswith("/data.pkl") for name in names):
         raise ValueError(f"torch.save wrote it, so {_PICKLE}")
     if "content.xml" in names:
         raise ValueError("it is an OpenDocument file: save it as .xlsx")
+    if "xl/workbook.bin" in names:
+        raise ValueError("it is a binary workbook, .xlsb: save it as .xlsx")
 
 
 def _is_early_pickle(head: bytes) -> bool:

@@ -53,6 +53,7 @@ def read(file: IO[bytes], archive: zipfile.ZipFile, stack: contextlib.ExitStack)
         {sheet.title: known(sheet) for sheet in filled},
         is_workspace=True,
         not_matrices=frozenset(sheet.title for sheet in small if len(filled) > 1),
+        flaw=next(filter(None, (sheet.flaw() for sheet in filled)), None),
     )
 
 

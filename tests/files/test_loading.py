@@ -2,13 +2,13 @@ import io
 import json
 import random
 
-import h5py
 import jax
 import numpy as np
 import openpyxl
 import pytest
 import scipy.io
 import scipy.sparse
+from files.writers import write_v73
 from numpy.testing import assert_allclose
 from support import LITERATURE, published
 
@@ -19,24 +19,6 @@ FIELDS = published("four_links")
 GAINS = np.array(FIELDS["gains"])
 REST = {key: value for key, value in FIELDS.items() if key != "gains"}
 BITS = LITERATURE["four_links"]["sum_rate_bits"]
-
-
-def write_v73(path, fields):
-    """As MATLAB's save -v7.3 lays a file out: a header block, and each array's axes reversed."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in fields.items():
-            if scipy.sparse.issparse(value):
-                group = file.create_group(name)
-                group.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
-                group["data"], group["ir"] = value.data, value.indices.astype(np.uint64)
-                group["jc"] = value.indptr.astype(np.uint64)
-                continue
-            array = np.atleast_2d(value).T
-            if np.iscomplexobj(array):
-                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
-            file[name] = array
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 def write_workbook(path, sheets):
@@ -173,7 +155,7 @@ def test_units_and_overrides(save):
         ({"wieght": 2, "weights": None}, {}, "did you mean 'weights'"),
         ({"p_max_dBm": 20, "p_max": None}, {}, "looks like decibels"),
         ({"weights": 10**400}, {}, "too large"),
-        ({"noise": None}, {}, r"noise is missing.*holds gains, p_max"),
+        ({"noise": None}, {}, r"noise is missing.*holds gains \(4x4\), p_max \(4\)"),
         ({"p_max": None}, {}, "a power limit is missing"),
         ({"coupling": GAINS}, {}, "both gains and coupling"),
         ({"gains": -GAINS}, {}, r"gains\[0, 0\] is -0.431.*--db"),
@@ -203,6 +185,8 @@ def test_json_as_people_save_it(tmp_path):
     assert_allclose(bits(path), BITS)
     path.write_text("// four links\r\n" + json.dumps(FIELDS), "utf-8-sig")
     assert_allclose(bits(path), BITS)
+    path.write_text(json.dumps(FIELDS | {"labels": [*"东南西北"]}, ensure_ascii=False), "gbk")
+    assert "UTF-8" in read_network(path).cautions[0]
     path.write_text('{"noise": 1, "noise": 2}')
     with pytest.raises(ValueError, match="'noise' appears more than once"):
         bits(path)

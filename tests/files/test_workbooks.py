@@ -69,9 +69,11 @@ def test_a_formula_without_a_value_is_refused(tmp_path, sheets, place):
         jsr.load_problem(saved(tmp_path / "a.xlsx", **sheets), noise=1, p_max=1)
 
 
-def test_a_formula_on_a_sheet_that_is_not_used_does_no_harm(tmp_path):
+def test_a_formula_on_another_sheet_is_passed_over_once_the_matrix_is_named(tmp_path):
     path = saved(tmp_path / "a.xlsx", G=GAINS, notes=[["printed", "=TODAY()"]])
-    assert jsr.load_problem(path, noise=1, p_max=1).coupling[0, 1] == 0.5
+    with pytest.raises(ValueError, match="cell B1 of sheet 'notes'"):
+        jsr.load_problem(path, noise=1, p_max=1)
+    assert jsr.load_problem(path, noise=1, p_max=1, variables={"gains": "G"}).coupling[0, 1] == 0.5
 
 
 ARRAY = '<c><f t="array" ref="B1:C1">X</f><v>2</v></c>'
