@@ -75,18 +75,12 @@ def chord_key(key: jax.Array) -> jax.Array:
     return jax.random.split(key, 5)[4]
 
 
-def certified_optimum(problem: jsr.Problem) -> float:
-    """The best sum rate, proved to be within `CERTIFIED_TO` of the global optimum."""
-    certificate = jsr.certify(problem, tolerance=CERTIFIED_TO)
-    if not certificate.certified:
-        raise SystemExit(f"a drop stayed open ({certificate.stopped_by}), gap {certificate.gap}")
-    return float(certificate.solution.sum_rate)
-
-
-def certified_optima(problems: jsr.Problem) -> np.ndarray:
-    """The same for a batch."""
-    drops = zip(*jax.device_get(problems), strict=True)
-    return np.array([certified_optimum(jsr.Problem(*fields)) for fields in drops])
+def certified_optima(problems: jsr.Problem) -> Any:
+    """The best sum rate of a drop or of each in a stack, proved to within `CERTIFIED_TO`."""
+    certificate = jsr.certify(problems, tolerance=CERTIFIED_TO)
+    if not np.all(certificate.certified):
+        raise SystemExit(f"a drop stayed open, with a gap of {np.max(certificate.gap)} nats")
+    return np.asarray(certificate.solution.sum_rate)[()]
 
 
 def save(figure: Figure, stem: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -58,7 +58,7 @@ def draw(
         if label.startswith("Algorithm"):
             radii.plot(iterations, trace.radii, **style)
             columns[f"{label}: radius"] = np.asarray(trace.radii)
-    optimum = common.certified_optimum(problem)
+    optimum = common.certified_optima(problem)
     rates.axhline(optimum, color="black", linestyle=":", label="certified optimum")
     columns["certified optimum"] = np.full(steps, optimum)
     edge = radii.axhline(1, color="black", linestyle=":", label="edge of the region")

@@ -8,6 +8,7 @@ from jaxsumrate.version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxsumrate import convexity, models, networks, schedules
     from jaxsumrate.certificates.certify import Certificate, certify
+    from jaxsumrate.certificates.direct import upper_bound
     from jaxsumrate.eigenpair import perron
     from jaxsumrate.files.loading import load_problem
     from jaxsumrate.general import GeneralProblem, general_problem
@@ -48,12 +49,14 @@ __all__ = [
     "subgradient_projection",
     "sum_rate",
     "sweep",
+    "upper_bound",
     "wmmse",
 ]
 
 # Names load on first use, so that `jaxsumrate --help` does not wait for JAX.
 _HOMES = {
     "certificates.certify": ("Certificate", "certify"),
+    "certificates.direct": ("upper_bound",),
     "eigenpair": ("perron",),
     "files.loading": ("load_problem",),
     "general": ("GeneralProblem", "general_problem"),

@@ -16,6 +16,8 @@ from jax import Array, lax
 TINY = 4
 # Up to here a product of matrices is still quicker written out than as a call.
 SMALL = 16
+# OpenBLAS starts threads for larger triangles, which on a busy machine is several times slower.
+PANEL = 24
 
 Rows = list[list[Array]]
 
@@ -102,6 +104,37 @@ def solve_definite(matrix: Array, vector: Array) -> Array:
     factors = factorise([list(row) for row in matrix])
     definite = functools.reduce(jnp.logical_and, (row[k] > 0 for k, row in enumerate(factors)))
     return jnp.stack([jnp.where(definite, x, jnp.nan) for x in substitute(factors, list(vector))])
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """L⁻¹, for the positive definite matrix `L Lᵀ`; NaN for any other.
+
+    It eliminates a panel of rows at a time, in place: the columns to the left of the panel hold
+    L⁻¹ so far, and those to the right what remains of the matrix.
+    """
+    panels = -(-len(matrix) // PANEL)
+    width = -(-len(matrix) // panels)
+
+    def invert(block: Array) -> Array:
+        lower = lax.linalg.cholesky(block, symmetrize_input=False)
+        identity = jnp.eye(width, dtype=block.dtype)
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+    if panels == 1:
+        return invert(matrix)
+    index = jnp.arange(panels * width)
+
+    def eliminate(panel: Array, work: Array) -> Array:
+        first, place = panel * width, index // width - panel
+        rows = lax.dynamic_slice_in_dim(work, first, width)
+        pivot = invert(lax.dynamic_slice_in_dim(rows, first, width, axis=1))
+        rows = lax.dynamic_update_slice_in_dim(pivot @ rows, pivot, first, axis=1)
+        work = jnp.where(place[None] == 0, 0, work) - jnp.where(place[None] > 0, rows, 0).T @ rows
+        return lax.dynamic_update_slice_in_dim(work, jnp.where(place[None] > 0, 0, rows), first, 0)
+
+    padding = jnp.diag(index >= len(matrix)).astype(matrix.dtype)
+    padded = jnp.pad(matrix, (0, len(index) - len(matrix))) + padding
+    return lax.fori_loop(0, panels, eliminate, padded)[: len(matrix), : len(matrix)]
 
 
 def batch_innermost(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

@@ -4,6 +4,7 @@ data/cases.json was computed with dense numpy.linalg.eig and SciPy. data/literat
 published examples, each with its source.
 """
 
+import functools
 import json
 from pathlib import Path
 
@@ -12,11 +13,13 @@ import numpy as np
 import pytest
 
 import jaxsumrate as jsr
+from jaxsumrate.certificates import incumbents
 
 ROOT = Path(__file__).parent.parent
 CASES = {case["name"]: case for case in json.loads((ROOT / "tests/data/cases.json").read_text())}
 LITERATURE = json.loads((ROOT / "tests/data/literature.json").read_text())
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+first_incumbent = jax.jit(incumbents.first)
 
 
 def case_problem(name):
@@ -30,6 +33,14 @@ def published(name):
 
 def paper_drops(count, seed=0):
     return jax.vmap(jsr.networks.cellless)(jax.random.split(jax.random.key(seed), count))
+
+
+@functools.cache
+def book_drop():
+    """30 users at the density of Demir, Björnson and Sanguinetti's network."""
+    sizes = {"users": 30, "access_points": 75, "antennas": 4, "cluster_size": 10, "side_m": 866}
+    config = jsr.networks.CelllessConfig(**sizes, lsfd=True, samples=None)
+    return jsr.networks.cellless(jax.random.key(0), config)
 
 
 def pick(batch, index):

@@ -1,58 +1,24 @@
 """`certify`: the best solution found, and a proved bound on the global optimum."""
 
 import collections
-import dataclasses
-import itertools
+import math
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from jaxsumrate import checks
-from jaxsumrate.certificates import boxes, search
-from jaxsumrate.certificates.half_spaces import convexity_bound
-from jaxsumrate.certificates.search import Incumbent
-from jaxsumrate.problem import Problem, require_affine, user_vector
-from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution, polish
-from jaxsumrate.solvers.solution import Solution, within_limits
-
-SECONDS_PER_CALL = 0.05
-# After this many calls, every fifth goes to a looser search, which lowers the gap meanwhile.
-PATIENCE = 20
-# A search of this many boxes is worth compiling again, for a larger stack and batch.
-LONG = 1_000_000
-
-
-class Certificate(NamedTuple):
-    """`solution.sum_rate <= the global optimum <= upper_bound`, whether certified or not.
-
-    Attributes:
-        solution: the best found.
-        upper_bound: in weighted nats.
-        certified: whether the gap is within the tolerance.
-        proof: what gave the bound: "interference-free", "convexity" or "branch-and-bound".
-        boxes: how many the branch and bound examined.
-        stopped_by: None if certified, else "time limit", "memory limit", "interrupt", or
-            "rounding" if the tolerance is below what float64 can prove.
-    """
-
-    solution: Solution
-    upper_bound: float
-    certified: bool
-    proof: str
-    boxes: int
-    stopped_by: str | None
-
-    @property
-    def gap(self) -> float:
-        """The most by which any feasible powers can beat the solution."""
-        return self.upper_bound - float(self.solution.sum_rate)
+from jaxsumrate.certificates import incumbents, schedule, stacks
+from jaxsumrate.certificates.certificate import Certificate as Certificate
+from jaxsumrate.certificates.certificate import Tolerance
+from jaxsumrate.certificates.direct import interference_free_bound
+from jaxsumrate.certificates.incumbents import Incumbent
+from jaxsumrate.certificates.race import Report, Standing
+from jaxsumrate.problem import RANKS, Problem, require_affine, user_vector
+from jaxsumrate.solvers.solution import Solution
 
 
 def certify(
@@ -61,129 +27,94 @@ def certify(
     max_seconds: float = 60,
     *,
     start: ArrayLike | None = None,
+    relative_tolerance: float = 0,
 ) -> Certificate:
     """Solves the problem and bounds its global optimum. Runs on the host, in float64.
 
     Args:
-        problem: one problem.
+        problem: one problem, or a stack of drops, which gives a certificate of arrays.
         tolerance: the gap to prove, in weighted nats.
-        max_seconds: when to give up and return the gap so far. Compilation counts towards it,
-            but neither that nor the first `solve` is cut short.
-        start: powers to begin with, in place of those of `solve`.
+        max_seconds: when to give up on a drop and return its gap so far. Compilation counts
+            towards it. But neither that nor the first `solve` is cut short, and the first search
+            then has up to 2 s, so that a first call too returns a useful bound.
+        start: powers to begin with, in place of those of `solve`: `[N]`, or one row for each drop.
+        relative_tolerance: the gap to prove as a share of the sum rate, such as 0.01 for 1 %.
+            Meeting either tolerance is enough.
     """
-    return collections.deque(narrow(problem, tolerance, max_seconds, start=start), maxlen=1)[0]
+    stages = narrow(
+        problem, tolerance, max_seconds, start=start, relative_tolerance=relative_tolerance
+    )
+    return collections.deque(stages, maxlen=1)[0]
 
 
 def narrow(
-    problem: Problem, tolerance: float, max_seconds: float, *, start: ArrayLike | None = None
+    problem: Problem,
+    tolerance: float,
+    max_seconds: float,
+    *,
+    start: ArrayLike | None = None,
+    relative_tolerance: float = 0,
 ) -> Iterator[Certificate]:
-    """Yields ever tighter certificates, so that a caller who is interrupted keeps the latest."""
-    _check_arguments(problem, tolerance, max_seconds)
-    deadline = time.monotonic() + max_seconds
-    given = None if start is None else user_vector(problem, "start", start)
-    solution, incumbent, free_bound = _begin(problem, given)
-    if not np.isfinite(float(solution.sum_rate)):
-        raise ValueError("the problem holds NaN or overflows: build it with make_problem")
-    best = Certificate(solution, np.inf, False, "", 0, "interrupt")
+    """Yields ever tighter certificates, so that a caller who is interrupted keeps the latest.
 
-    def tighten(best: Certificate, bound: float, proof: str) -> Certificate:
-        if bound < best.upper_bound:
-            best = best._replace(upper_bound=float(bound), proof=proof)
-        return best._replace(certified=True, stopped_by=None) if best.gap <= tolerance else best
-
-    def in_time() -> bool:
-        return time.monotonic() < deadline
-
-    yield (best := tighten(best, float(free_bound), "interference-free"))
-    if not best.certified:
-        yield (best := tighten(best, convexity_bound(problem, solution, in_time), "convexity"))
-    if best.certified:
-        return
-
-    # The search may hold powers that beat the solution by rounding alone; leave room for that.
-    provable = max(tolerance, 64 * boxes.rounding(problem) * float(solution.sum_rate))
-    slack = min(provable / 2, 1e-10 * best.upper_bound)
-    main, scout = _Search(problem, provable - slack), None
-    with tqdm(unit=" boxes", unit_scale=True, disable=None, delay=1, leave=False) as bar:
-        for call in itertools.count():
-            current = main
-            if call > PATIENCE and call % 5 == 0 and best.gap > 4 * tolerance:
-                current = scout = (
-                    scout if scout and not scout.over else _Search(problem, 0.7 * best.gap)
-                )
-            incumbent, progress = current.advance(incumbent)
-            if progress.value > float(best.solution.sum_rate) + slack / 2:
-                solution, incumbent = _polish(problem, incumbent, slack / 4)
-            best = best._replace(solution=solution, boxes=best.boxes + int(progress.examined))
-            yield (best := tighten(best, float(progress.upper_bound), "branch-and-bound"))
-            bar.set_postfix_str(f"gap {best.gap:.3g} nats", refresh=False)
-            bar.update(int(progress.examined))
-            if best.certified:
-                return
-            if main.over or not in_time():
-                cause = "rounding" if main.stack.size == 0 else "memory limit"
-                yield best._replace(stopped_by=cause if main.over else "time limit")
-                return
-
-
-@dataclasses.dataclass
-class _Search:
-    """One branch and bound, run in calls that are short enough to watch the clock between."""
-
-    problem: Problem
-    tolerance: float
-    examined: int = 0
-    over: bool = False
-
-    def __post_init__(self) -> None:
-        users = len(self.problem.p_max)
-        self.stack = search.init(self.problem)
-        self.rounds = max(1, 10_000 // users**2)
-
-    def advance(self, incumbent: Incumbent) -> tuple[Incumbent, search.Progress]:
-        began = time.monotonic()
-        self.stack, incumbent, progress = search.advance(
-            self.problem, self.stack, incumbent, self.tolerance, self.rounds
-        )
-        progress = jax.device_get(progress)
-        if time.monotonic() - began < SECONDS_PER_CALL / 2:
-            self.rounds *= 2
-        self.examined += int(progress.examined)
-        larger = search.enlarged(self.stack) if progress.full or self.examined > LONG else None
-        self.stack = larger or self.stack
-        self.over = bool(progress.finished or (progress.full and not larger))
-        return incumbent, progress
-
-
-def _check_arguments(problem: Problem, tolerance: float, max_seconds: float) -> None:
+    Those of a stack share their arrays, which are updated in place.
+    """
+    wanted = _checked_tolerance(tolerance, relative_tolerance)
     if checks.is_traced(problem):
-        raise ValueError("certify runs on the host: call it outside jit and vmap")
-    require_affine(problem, "certify")
-    checks.require_float64("certify", problem.weights)
-    if not 0 < tolerance < np.inf:
-        raise ValueError(f"tolerance is {tolerance:g}: it must be positive and finite")
+        raise ValueError(
+            "certify runs on the host: call it outside jit and vmap. It takes a stack of drops as "
+            "it is, and upper_bound works inside them"
+        )
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
+    checks.require_float64("certify", problem.weights)
+    if isinstance(problem, Problem) and problem.weights.ndim > 1:
+        return _narrow_stack(problem, start, wanted, max_seconds)
+    require_affine(problem, "certify")
+    return _narrow_one(problem, start, wanted, max_seconds)
+
+
+def _narrow_one(
+    problem: Problem, start: ArrayLike | None, tolerance: Tolerance, max_seconds: float
+) -> Iterator[Certificate]:
+    began = time.monotonic()
+    given = None if start is None else user_vector(problem, "start", start)
+    solution, incumbent, free_bound = _begin(problem, given)
+    incumbents.require_finite(solution)
+    standing = Standing(problem, tolerance, solution, incumbent)
+    yield standing.record(Report(float(free_bound), 0), "interference-free")
+    if not standing.certificate.certified:
+        yield from schedule.tighten(standing, began, max_seconds)
+
+
+def _narrow_stack(
+    problem: Problem, start: ArrayLike | None, tolerance: Tolerance, max_seconds: float
+) -> Iterator[Certificate]:
+    *axes, users = shape = problem.weights.shape
+    drops = math.prod(axes)
+    if not drops or any(
+        x.shape[:-rank] != shape[:-1] for x, rank in zip(problem, RANKS, strict=True)
+    ):
+        listed = ", ".join(f"{name} {x.shape}" for name, x in problem._asdict().items())
+        raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
+    flat = jax.tree.map(lambda x: np.asarray(x).reshape(drops, *x.shape[len(axes) :]), problem)
+    starts = None if start is None else checks.nonnegative("start", start)
+    if starts is not None:
+        if starts.shape not in ((), (users,), shape):
+            raise ValueError(f"start must have shape ({users},) or {shape}, not {starts.shape}")
+        starts = np.broadcast_to(starts, shape).reshape(drops, users)
+    for stack in stacks.tighten(flat, starts, tolerance, max_seconds):
+        yield jax.tree.map(lambda field: field.reshape(*axes, *field.shape[1:]), stack)
+
+
+def _checked_tolerance(absolute: float, relative: float) -> Tolerance:
+    if not 0 <= relative < np.inf:
+        raise ValueError(f"relative_tolerance is {relative:g}: it must be finite and not negative")
+    if not (0 < absolute < np.inf or (absolute == 0 and relative > 0)):
+        raise ValueError(f"tolerance is {absolute:g}: it must be positive and finite")
+    return Tolerance(float(absolute), float(relative))
 
 
 @jax.jit
 def _begin(problem: Problem, start: Array | None) -> tuple[Solution, Incumbent, Array]:
-    """The first solution, and the sum rate if nobody interfered."""
-    if start is None:
-        powers, prices = best_kkt_point(problem)
-    else:
-        powers, prices = within_limits(problem, start), jnp.zeros(len(problem.budgets))
-    solution = kkt_solution(problem, powers, prices)
-    free_bound = problem.weights @ jnp.log1p(problem.solo_sinr()) * (1 + boxes.rounding(problem))
-    return solution, Incumbent(powers, solution.sum_rate, prices), free_bound
-
-
-@jax.jit
-def _polish(problem: Problem, incumbent: Incumbent, slack: float) -> tuple[Solution, Incumbent]:
-    """Climbs from a point that the search has found to the KKT point above it."""
-    powers, prices = polish(problem, incumbent.powers[None])
-    climbed = kkt_solution(problem, powers, prices)
-    as_found = kkt_solution(problem, incumbent.powers, prices)
-    gains = climbed.sum_rate >= as_found.sum_rate - slack
-    solution = jax.tree.map(lambda a, b: jnp.where(gains, a, b), climbed, as_found)
-    return solution, Incumbent(solution.powers, solution.sum_rate, prices)
+    return *incumbents.first(problem, start), interference_free_bound(problem)

@@ -15,6 +15,8 @@ from jaxsumrate.solvers.solution import Solution
 TIGHT = 1 - 1e-7
 # The eigenvectors' error enters the half-space times the range of a float64's logarithm.
 LOG_RANGE = 4096
+# An entry of `B_l` below minus this share of the same entry of `M_l` is not down to rounding.
+CLEARLY = 1e-6
 
 
 def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], bool]) -> float:
@@ -26,6 +28,8 @@ def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], 
     powers = np.asarray(solution.powers)
     loads = np.append(np.asarray(problem.budgets) @ powers, powers / np.asarray(problem.p_max))
     for limit in np.flatnonzero(loads >= TIGHT):
+        if _is_clearly_not_convex(problem, int(limit)):
+            return np.inf
         if len(problem.budgets) and is_redundant(problem, limit):
             continue
         valid, normal, offset = half_space(problem, solution.rates, limit)
@@ -54,6 +58,20 @@ def _is_ruled_out(problem: Problem) -> bool:
     linked = np.asarray(problem.coupling) > 0
     lacking = (linked & linked.T).any(axis=1) & ~linked.diagonal()
     return not len(problem.budgets) and bool(lacking.sum() > 1)
+
+
+def _is_clearly_not_convex(problem: Problem, limit: int) -> bool:
+    """Looks for a negative entry of `B_l` in NumPy, which spares large networks a compilation."""
+    coupling, noise, p_max, budgets, _ = map(np.asarray, problem)
+    row = np.vstack([budgets, np.diag(1 / p_max)])[limit]
+    # A limit within a budget may be redundant, and then need not be convex.
+    if np.all(row <= budgets / TIGHT, axis=1).sum() > (limit < len(budgets)):
+        return False
+    matrix = coupling + np.outer(noise, row)
+    try:
+        return bool(np.any(np.linalg.solve(np.eye(len(row)) + matrix, matrix) < -CLEARLY * matrix))
+    except np.linalg.LinAlgError:
+        return True
 
 
 @jax.jit

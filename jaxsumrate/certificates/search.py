@@ -1,4 +1,4 @@
-"""Branch and bound: a depth-first stack of boxes, worked off in compiled batches."""
+"""Branch and bound on the powers: a depth-first stack of boxes, worked off in compiled batches."""
 
 import functools
 from typing import NamedTuple
@@ -9,19 +9,12 @@ from jax import Array, lax
 
 from jaxsumrate.certificates import boxes
 from jaxsumrate.certificates.boxes import Box
+from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.solution import within_limits
 
 STACK_BYTES = 64 << 20
 BATCHES_PER_STACK = 64
-
-
-class Incumbent(NamedTuple):
-    """The best feasible powers so far, their sum rate, and the budgets' prices near them."""
-
-    powers: Array
-    value: Array
-    prices: Array
 
 
 class Stack(NamedTuple):
@@ -110,17 +103,10 @@ def step(
     popped, inherited = jax.tree.map(
         lambda field: lax.dynamic_slice_in_dim(field, bottom, batch), (stack.boxes, stack.bounds)
     )
-    popped = boxes.follow_slopes(problem, Box(popped.low.T, popped.high.T))
-    popped, possible = boxes.fit_to_limits(problem, popped)
-    live = possible & (bottom + jnp.arange(batch) < stack.size)
-
-    relaxed = boxes.best_relaxation(problem, popped, incumbent.prices)
-    incumbent = _improve(problem, incumbent, *boxes.best_replies(problem, relaxed))
+    parents = Box(popped.low.T, popped.high.T)
+    halves, bounds, incumbent = examine(problem, parents, inherited, incumbent, tolerance)
     threshold = incumbent.value + tolerance
-    bounds = jnp.minimum(relaxed.bound, inherited)
-    stays_open = live & (bounds > threshold)
-
-    halves = boxes.split(problem, boxes.shrink(problem, popped, relaxed, threshold), relaxed)
+    stays_open = (bounds > threshold) & (bottom + jnp.arange(batch) < stack.size)
     order = jnp.argsort(~stays_open, stable=True)
 
     def push(field: Array, lower: Array, upper: Array) -> Array:
@@ -130,6 +116,21 @@ def step(
     pushed = jax.tree.map(push, stack.boxes, *halves), push(stack.bounds, bounds, bounds)
     closed = jnp.maximum(stack.closed, threshold)
     return Stack(*pushed, bottom + 2 * stays_open.sum(), closed), incumbent
+
+
+def examine(
+    problem: Problem, box: Box, inherited: Array, incumbent: Incumbent, tolerance: Array | float
+) -> tuple[tuple[Box, Box], Array, Incumbent]:
+    """The halves and the bound of each box, and the incumbent after trying a point of each.
+
+    The halves leave out only what is within `tolerance` of that incumbent.
+    """
+    box, possible = boxes.fit_to_limits(problem, boxes.follow_slopes(problem, box))
+    relaxed = boxes.best_relaxation(problem, box, incumbent.prices)
+    incumbent = _improve(problem, incumbent, *boxes.best_replies(problem, relaxed))
+    shrunk = boxes.shrink(problem, box, relaxed, incumbent.value + tolerance)
+    bounds = jnp.where(possible, jnp.minimum(relaxed.bound, inherited), -jnp.inf)
+    return boxes.split(problem, shrunk, relaxed), bounds, incumbent
 
 
 def _improve(problem: Problem, incumbent: Incumbent, powers: Array, values: Array) -> Incumbent:

@@ -12,6 +12,7 @@ EXAMPLES = {
     "solve": """\
   jaxsumrate solve gains.csv --noise 1e-4 --p-max 1 --certify
   jaxsumrate solve gains_db.xlsx --db --noise -94dBm --p-max 100mW --bits
+  jaxsumrate solve network.npz --certify --tolerance 0.5%
   jaxsumrate solve workspace.mat --var gains=H --amplitude --noise 0.1 --total-power 4
   jaxsumrate solve drops.npz --out powers.csv --plot powers.png
 """,
@@ -73,6 +74,23 @@ def _mapping(text: str) -> tuple[str, str]:
     return key, name
 
 
+class _Tolerance(argparse.Action):
+    """Sets `tolerance` from a number, or `relative_tolerance` from a percentage."""
+
+    def __call__(self, _: Any, options: Any, text: Any, __: str | None = None) -> None:
+        try:
+            number = float(text.removesuffix("%"))
+        except ValueError:
+            message = f"expected a rate such as 1e-4 or a percentage such as 0.5%, not {text!r}"
+            raise argparse.ArgumentError(self, message) from None
+        if not text.endswith("%"):
+            options.tolerance, options.relative_tolerance = number, 0.0
+        elif 0 < number < float("inf"):
+            options.tolerance, options.relative_tolerance = 0.0, number / 100
+        else:
+            raise argparse.ArgumentError(self, f"{text} is not a positive, finite percentage")
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help=".json .npz .npy .mat .h5 .csv .txt .xlsx, or - for stdin")
     parser.add_argument("--json", action="store_true", help="print JSON, for programs")
@@ -99,7 +117,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse"], default="auto")
     add("--certify", action="store_true", help="prove how close to the global optimum it is")
-    add("--tolerance", type=float, default=1e-4, help="the gap to prove (default: 1e-4)")
+    add("--tolerance", action=_Tolerance, help="the gap to prove: 1e-4 (the default), or 0.5%%")
+    parser.set_defaults(tolerance=1e-4, relative_tolerance=0.0)
     add("--max-seconds", type=float, default=60, help="for each drop's proof (default: 60)")
     add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")
     add("--out", type=Path, help="save the result as .json, .csv, .npz or .mat")

@@ -9,8 +9,10 @@ from jaxsumrate.cli.environment import printable
 PROOFS = {
     "interference-free": "the rates that the users would reach with no interference",
     "convexity": "convexity of the rate region at the tight limits",
+    "transport": "the transport bound",
     "branch-and-bound": "branch and bound over {boxes} boxes",
 }
+AFTER_SEARCH = ", after a search of {boxes} boxes"
 DROPS_SHOWN = 20
 
 
@@ -59,24 +61,26 @@ def _single(result: dict[str, Any]) -> list[str]:
     ]
     if "certified" in result:
         verdict = "certified" if result["certified"] else f"not certified ({result['stopped_by']})"
+        gap = f"{result['gap']:.2e} {unit} ({_percentage(result['relative_gap'])})"
+        searched = result["proof"] == "transport" and result["boxes"]
         lines += [
-            f"{verdict}: no feasible powers do better by more than {result['gap']:.2e} {unit}",
-            f"proof: {PROOFS[result['proof']].format(**result)}",
+            f"{verdict}: no feasible powers do better by more than {gap}",
+            f"proof: {(PROOFS[result['proof']] + AFTER_SEARCH * bool(searched)).format(**result)}",
         ]
     return lines
 
 
 def _drops(result: dict[str, Any]) -> list[str]:
     values, unit = result["sum_rate"], result["unit"]
-    table = [
-        ["drop", f"weighted sum rate ({unit})", "status"] + ["gap", "proof"] * ("gap" in result)
-    ]
+    table = [["drop", f"weighted sum rate ({unit})", "status"]]
+    table[0] += ["gap", "relative", "proof"] * ("gap" in result)
     for drop, value in enumerate(values[:DROPS_SHOWN]):
         table.append(
             [str(drop), f"{value:.9g}" if np.isfinite(value) else "-", result["status"][drop]]
         )
         if "gap" in result:
-            table[-1] += [f"{result['gap'][drop]:.2e}".replace("nan", "-"), result["proof"][drop]]
+            gaps = f"{result['gap'][drop]:.2e}", _percentage(result["relative_gap"][drop])
+            table[-1] += [*(gaps if np.isfinite(value) else "--"), result["proof"][drop]]
     lines = _aligned(table)
     if len(values) > DROPS_SHOWN:
         lines.append(f"... and {len(values) - DROPS_SHOWN} more")
@@ -92,6 +96,10 @@ def _drops(result: dict[str, Any]) -> list[str]:
         f"mean weighted sum rate: {mean:.9g} {unit}",
         f"status: {', '.join(counts)}; --json or --out gives the powers",
     ]
+
+
+def _percentage(share: float) -> str:
+    return f"{100 * share:.0f} %" if share >= 1 else f"{100 * share:.3g} %"
 
 
 def _aligned(table: list[list[str]]) -> list[str]:

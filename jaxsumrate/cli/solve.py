@@ -1,7 +1,9 @@
 """`jaxsumrate solve`."""
 
 import argparse
+import functools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -30,7 +32,7 @@ def run(options: argparse.Namespace) -> int:
     network, problems = networks.read(options)
     nats_per_unit = math.log(2) if options.bits else 1.0
     if options.certify:
-        fields = _certify(problems, options.tolerance * nats_per_unit, options.max_seconds)
+        fields = _certify(problems, options, nats_per_unit)
     else:
         fields = _solution_fields(_solve(problems, options.method))
     fields |= {key: fields[key] / nats_per_unit for key in RATE_FIELDS if key in fields}
@@ -77,31 +79,32 @@ def _solution_fields(solutions: Solution) -> Fields:
     return solutions._asdict() | {"status": names[solutions.status]}
 
 
-def _certify(problems: Problem, tolerance: float, max_seconds: float) -> Fields:
-    """After Ctrl-C, the current drop keeps its latest bound, and the rest get their first."""
-    from jaxsumrate.certificates.certify import Certificate, narrow
+def _certify(problems: Problem, options: argparse.Namespace, nats_per_unit: float) -> Fields:
+    """After Ctrl-C, each drop keeps its latest bound."""
+    from jaxsumrate.certificates.certify import narrow
 
-    found: list[Certificate] = []
-    interrupted = False
-    for problem in networks.each(problems):
-        stages = narrow(problem, tolerance, max_seconds)
-        latest = None
-        while latest is None:
-            try:
-                for stage in stages:
-                    latest = stage
-                    if interrupted:
-                        break
-            except KeyboardInterrupt:
-                if interrupted:
-                    raise
-                interrupted, stages = True, narrow(problem, tolerance, max_seconds)
-        found.append(latest)
+    single = len(problems.weights) == 1
+    stages = functools.partial(
+        narrow,
+        next(networks.each(problems)) if single else problems,
+        options.tolerance * nats_per_unit,
+        options.max_seconds,
+        relative_tolerance=options.relative_tolerance,
+    )
+    latest = None
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
+        try:
+            for stage in stages():
+                latest = stage
+        except KeyboardInterrupt:
+            latest = latest or next(stages())
 
-    solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *(c.solution for c in found))
-    names = ("upper_bound", "gap", "certified", "proof", "boxes")
-    fields = {name: np.array([getattr(c, name) for c in found]) for name in names}
-    stops = np.array([certificate.stopped_by or "" for certificate in found])
+    assert latest is not None
+    names = ("upper_bound", "gap", "relative_gap", "certified", "proof", "boxes")
+    fields = {name: np.atleast_1d(getattr(latest, name)) for name in names}
+    stops = np.array([cause or "" for cause in np.atleast_1d(latest.stopped_by)])
+    solutions = jax.tree.map(lambda x: np.asarray(x)[None] if single else x, latest.solution)
     return _solution_fields(solutions) | fields | {"stopped_by": stops}
 
 
@@ -131,8 +134,9 @@ def _for_every_drop(fields: Fields, network: Network) -> Fields:
 
 
 def _settings(options: argparse.Namespace) -> Fields:
-    names = ("command", "file", "method", "bits", "certify", "tolerance", "max_seconds")
-    chosen = {name: getattr(options, name) for name in names} | reading_options(options)
+    names = ("command", "file", "method", "bits", "certify")
+    limits = ("tolerance", "relative_tolerance", "max_seconds")
+    chosen = {name: getattr(options, name) for name in names + limits} | reading_options(options)
     return {"jaxsumrate": __version__, **chosen}
 
 

@@ -14,6 +14,8 @@ from jaxsumrate.solvers.solution import Solution, make_solution, within_limits
 
 MAX_STARTS = 32
 QUIET = 1e-2
+# Enough to tell which local optimum a start is heading for.
+WARM_UP_STEPS = 20
 # Beyond this many users a Newton step costs as much as a hundred warm-up steps.
 MANY_USERS = 64
 
@@ -27,6 +29,15 @@ def best_kkt_point(problem: Problem) -> tuple[Array, Array]:
         values = jax.vmap(sum_rate, (None, 0))(scaled, starts)
         starts = starts[lax.top_k(values, min(survivors, len(starts)))[1]]
     return polish(problem, starts * problem.p_max[None])
+
+
+def most_promising(problem: Problem, starts: Array) -> Array:
+    """The best feasible powers among `[count, N]` starts, before and after a warm-up."""
+    scaled, shares = newton.normalised(problem), starts / problem.p_max[None]
+    warmed = jax.vmap(functools.partial(_warm_up, scaled, WARM_UP_STEPS))(shares)
+    candidates = jnp.vstack([starts, warmed * problem.p_max[None]])
+    candidates = jax.vmap(within_limits, (None, 0))(problem, jnp.nan_to_num(candidates))
+    return candidates[jnp.argmax(jax.vmap(sum_rate, (None, 0))(problem, candidates))]
 
 
 def polish(problem: Problem, starts: Array) -> tuple[Array, Array]:
@@ -56,8 +67,8 @@ def _heats(users: int, budgets: int) -> list[tuple[int, int]]:
     # The warm-up only guesses at the budgets' prices, so its ranking is less sure with them.
     factor = 3 if budgets else 1
     if users <= MANY_USERS:
-        return [(max(20, users), 3 * factor)]
-    return [(20, 3 * factor), (40, factor), (400, factor)]
+        return [(max(WARM_UP_STEPS, users), 3 * factor)]
+    return [(WARM_UP_STEPS, 3 * factor), (40, factor), (400, factor)]
 
 
 def _starts(problem: Problem) -> Array:

@@ -1,4 +1,5 @@
 import itertools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ from support import (
     CASES,
     LITERATURE,
     assert_feasible,
+    book_drop,
     brute_force,
     case_problem,
+    first_incumbent,
     paper_drops,
     pick,
     published,
@@ -18,7 +21,8 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import search
+from jaxsumrate.certificates import certify, half_spaces, race, schedule, search, sinr_search
+from jaxsumrate.certificates.certificate import Tolerance
 from jaxsumrate.certificates.certify import narrow
 from jaxsumrate.certificates.half_spaces import convexity_bound, half_space
 
@@ -99,12 +103,62 @@ def test_a_time_limit_gives_the_gap_so_far():
     assert 1e-4 < certificate.gap < np.inf
 
 
-def test_a_full_stack_gives_the_gap_so_far(monkeypatch):
+def test_full_memory_gives_the_gap_so_far(monkeypatch):
     monkeypatch.setattr(search, "STACK_BYTES", 0)
     monkeypatch.setattr(search, "BATCHES_PER_STACK", 2)
-    certificate = jsr.certify(hard_problem(71))  # a size of its own, so that it compiles afresh
+    monkeypatch.setattr(sinr_search, "MAX_BOXES", 3)
+    certificate = jsr.certify(hard_problem(9))  # a size of its own, so that it compiles afresh
     assert not certificate.certified and certificate.stopped_by == "memory limit"
     assert 0 < certificate.gap < np.inf
+
+
+def test_either_tolerance_is_enough():
+    problem = case_problem("six_users")
+    loose = jsr.certify(problem, 1e-9, relative_tolerance=0.05)
+    assert loose.certified and 1e-3 < loose.relative_gap <= 0.05
+    assert loose.relative_gap == loose.gap / loose.solution.sum_rate
+    assert jsr.certify(problem, 0, relative_tolerance=1e-6).relative_gap <= 1e-6
+    absolute = jsr.certify(problem, 0.5, relative_tolerance=1e-9)
+    assert absolute.certified and 1e-3 < absolute.gap <= 0.5
+    assert loose.upper_bound >= CASES["six_users"]["best_sum_rate"] <= absolute.upper_bound
+
+
+def test_a_network_of_real_size_closes_without_a_search(monkeypatch):
+    for module, name in [(search, "init"), (half_spaces, "half_space")]:
+        monkeypatch.setattr(module, name, lambda *_: pytest.fail("compiled in vain"))
+    certificate = jsr.certify(book_drop(), relative_tolerance=0.005)
+    assert certificate.certified and (certificate.proof, certificate.boxes) == ("transport", 0)
+
+
+def test_a_first_call_that_spends_its_time_compiling_still_proves_something(monkeypatch):
+    clock = itertools.chain([0], itertools.repeat(100))
+    for module in (certify, schedule):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(sinr_search, "WORK_PER_CALL", 1)
+    assert jsr.certify(book_drop(), max_seconds=8, relative_tolerance=0.005).certified
+
+
+def test_beyond_its_size_the_transport_bound_is_left_out_with_a_warning(monkeypatch):
+    monkeypatch.setattr(schedule, "MAX_TRANSPORT_USERS", 5)
+    with pytest.warns(UserWarning, match="beyond 5 users .* has 6"):
+        certificate = jsr.certify(case_problem("six_users"))
+    assert certificate.certified and certificate.proof == "branch-and-bound"
+
+
+@pytest.mark.parametrize(("leader", "other"), [("a", "b"), ("b", "a")])
+def test_the_search_with_the_best_bound_gets_most_of_the_time(monkeypatch, leader, other):
+    turns = []
+    monkeypatch.setattr(race, "time", types.SimpleNamespace(monotonic=lambda: 0.1 * len(turns)))
+
+    def steady(name):
+        while True:
+            turns.append(name)
+            yield race.Report((100 if name == leader else 200) - 0.01 * len(turns), 1)
+
+    problem = case_problem("six_users")
+    standing = race.Standing(problem, Tolerance(1e-4, 0), *first_incumbent(problem, np.ones(6)))
+    *_, last = race.race({name: steady(name) for name in "ab"}, standing, seconds=40)
+    assert last.proof == leader and 5 < turns.count(leader) / turns.count(other) < 8
 
 
 def test_an_enlarged_stack_keeps_its_boxes():
@@ -122,6 +176,8 @@ def test_bad_arguments():
         jsr.certify(jax.tree.map(jnp.float32, problem))
     with pytest.raises(ValueError, match="tolerance is 0"):
         jsr.certify(problem, tolerance=0)
+    with pytest.raises(ValueError, match="relative_tolerance is -1"):
+        jsr.certify(problem, relative_tolerance=-1)
     with pytest.raises(ValueError, match="max_seconds is nan"):
         jsr.certify(problem, max_seconds=float("nan"))
     with pytest.raises(ValueError, match="outside jit"):

@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ from support import LITERATURE, published
 
 import jaxsumrate as jsr
 from jaxsumrate import cli
-from jaxsumrate.certificates import search
+from jaxsumrate.certificates import pool, schedule, search
 from jaxsumrate.cli import environment
 from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
@@ -67,6 +68,36 @@ def test_certify(run):
     result = strict_json(run("solve net.json --certify --bits --tolerance 1e-6 --json").out)
     assert result["certified"] and result["proof"] == "branch-and-bound"
     assert BITS <= result["upper_bound"] <= BITS + 1e-6
+
+
+def test_a_tolerance_in_per_cent(run, capsys):
+    result = strict_json(run("solve net.json --certify --bits --tolerance 0.5% --json").out)
+    assert result["certified"] and 0.004 < result["relative_gap"] <= 0.005
+    assert_allclose(result["gap"], result["relative_gap"] * BITS)
+    assert "nats (0.5 %)" in run("solve net.json --certify --tolerance 0.5%").out
+    for wrong in ("0%", "half"):
+        with pytest.raises(SystemExit):
+            run(f"solve net.json --certify --tolerance {wrong}")
+        assert wrong in capsys.readouterr().err
+
+
+def test_a_network_too_large_for_the_transport_bound_gets_one_line(run, monkeypatch):
+    monkeypatch.setattr(schedule, "MAX_TRANSPORT_USERS", 3)
+    with warnings.catch_warnings(action="default"):
+        (line,) = run("solve net.json --certify").err.splitlines()
+    assert line.startswith("jaxsumrate: the transport bound is left out")
+
+
+def test_ctrl_c_in_a_stack_keeps_every_drop(run, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pool, "run", interrupt)
+    fields = published("four_links")
+    np.savez("stack.npz", **fields | {"gains": [fields["gains"], np.eye(4)]})
+    result = strict_json(run("solve stack.npz --certify --bits --json", code=130).out)
+    assert result["stopped_by"] == ["interrupt", ""] and result["certified"] == [False, True]
+    assert result["upper_bound"][0] > result["sum_rate"][0] == pytest.approx(BITS)
 
 
 def test_ctrl_c_keeps_the_solution_and_the_gap(run, monkeypatch):

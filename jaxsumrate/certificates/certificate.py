@@ -1,0 +1,57 @@
+"""What `certify` is asked for, and what it returns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsumrate.solvers.solution import Solution
+
+
+class Certificate(NamedTuple):
+    """`solution.sum_rate <= the global optimum <= upper_bound`, whether certified or not.
+
+    For a stack, each field and property is a NumPy array with the drops first.
+
+    Attributes:
+        solution: the best found.
+        upper_bound: a float, in weighted nats.
+        certified: whether the gap is within either tolerance.
+        proof: what gave the bound: "interference-free", "convexity", "transport" (with or without
+            branching on SINRs) or "branch-and-bound" (on powers).
+        boxes: how many boxes of powers or of SINRs the searches examined.
+        stopped_by: None if certified, else "time limit", "memory limit", "interrupt", or
+            "rounding" if the tolerance is below what float64 can prove.
+    """
+
+    solution: Solution
+    upper_bound: Any
+    certified: Any
+    proof: Any
+    boxes: Any
+    stopped_by: Any
+
+    @property
+    def gap(self) -> Any:
+        """The most by which any feasible powers can beat the solution."""
+        return _plain(self.upper_bound - np.asarray(self.solution.sum_rate))
+
+    @property
+    def relative_gap(self) -> Any:
+        """The gap as a share of the solution's sum rate."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _plain(np.where(self.gap == 0, 0, self.gap / np.asarray(self.solution.sum_rate)))
+
+
+class Tolerance(NamedTuple):
+    """The gap to prove: in nats, or as a share of the sum rate, whichever is wider."""
+
+    absolute: float
+    relative: float
+
+    def at(self, sum_rate: Any) -> Any:
+        """In nats."""
+        return np.maximum(self.absolute, self.relative * sum_rate)
+
+
+def _plain(value: np.ndarray) -> Any:
+    return value if value.ndim else float(value)

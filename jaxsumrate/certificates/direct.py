@@ -1,0 +1,49 @@
+"""The bounds that need neither a solution nor a search, as pure functions."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsumrate import checks
+from jaxsumrate.certificates import boxes, interior_point, transport
+from jaxsumrate.problem import Problem, require_affine
+
+
+def upper_bound(problem: Problem) -> Array:
+    """A number that no feasible weighted sum rate exceeds, in nats: the transport bound.
+
+    It is finite and valid whatever happens to the solver inside, and never above the
+    interference-free bound. Time grows like N⁴ and memory like N³. It needs float64, composes
+    with `jit` and `vmap`, and has no derivative. docs/bounds.md derives it and says where it is
+    tight.
+
+    Args:
+        problem: one affine problem; `vmap` a batch.
+    """
+    require_affine(problem, "upper_bound")
+    checks.require_float64("upper_bound", problem.weights)
+    return jax.jit(_upper_bound)(problem)
+
+
+def interference_free_bound(problem: Problem, sinr_limits: Array | None = None) -> Array:
+    """The sum rate if each user had its highest SINR, which by default is that when alone."""
+    highest = problem.solo_sinr() if sinr_limits is None else sinr_limits
+    return problem.weights @ jnp.log1p(highest) * (1 + boxes.rounding(problem))
+
+
+@jax.custom_batching.sequential_vmap
+def _one_at_a_time(problem: Problem) -> Array:
+    """Under `vmap`, memory stays that of one drop, and none waits for the slowest."""
+    forms = transport.linear_forms(problem)
+    state = interior_point.run(forms, interior_point.init(forms), interior_point.MAX_STEPS)
+    return jnp.minimum(state.bound, interference_free_bound(problem))
+
+
+@jax.custom_jvp
+def _upper_bound(problem: Problem) -> Array:
+    return _one_at_a_time(problem)
+
+
+@_upper_bound.defjvp
+def _refuse(*_: object) -> tuple[Array, Array]:
+    raise TypeError("upper_bound has no derivative: give it jax.lax.stop_gradient(problem)")

@@ -1,0 +1,67 @@
+"""Runs the branch and bound on the powers in short calls, so that the clock is seen between."""
+
+import dataclasses
+import itertools
+import time
+
+import jax
+
+from jaxsumrate.certificates import search
+from jaxsumrate.certificates.race import Report, Search, Standing
+from jaxsumrate.problem import Problem
+
+SECONDS_PER_CALL = 0.05
+# Depth first, the bound falls only near the end. So after this many calls, every fifth goes to a
+# second search, which aims only for the share `LOOSER` of the present gap.
+PATIENCE = 20
+LOOSER = 0.7
+# A search of this many boxes is worth compiling again, for a larger stack and batch.
+LONG = 1_000_000
+
+
+def branch(problem: Problem, standing: Standing) -> Search:
+    """Searches until every box is closed or the stack is full. Returns which it was."""
+    main, loose = _DepthFirst(problem), None
+    loose_gap, loose_is_next = 0.0, False
+    for call in itertools.count():
+        loose_is_next |= call > PATIENCE and call % 5 == 0
+        if loose_is_next and standing.certificate.gap > 4 * standing.closing_gap:
+            if loose is None or loose.over:
+                loose, loose_gap = _DepthFirst(problem), LOOSER * standing.certificate.gap
+            yield loose.advance(standing, loose_gap)
+            # While they are this easy, one follows another.
+            loose_is_next = bool(loose.stack.size == 0)
+            continue
+        yield main.advance(standing, standing.closing_gap)
+        if main.over:
+            break
+    return "rounding" if main.stack.size == 0 else "memory limit"
+
+
+@dataclasses.dataclass
+class _DepthFirst:
+    """One stack of boxes, and how many batches of it fit into a call."""
+
+    problem: Problem
+    examined: int = 0
+    over: bool = False
+
+    def __post_init__(self) -> None:
+        users = len(self.problem.p_max)
+        self.stack = search.init(self.problem)
+        self.rounds = max(1, 10_000 // users**2)
+
+    def advance(self, standing: Standing, gap: float) -> Report:
+        began = time.monotonic()
+        self.stack, incumbent, progress = search.advance(
+            self.problem, self.stack, standing.incumbent, gap, self.rounds
+        )
+        progress = jax.device_get(progress)
+        if time.monotonic() - began < SECONDS_PER_CALL / 2:
+            self.rounds *= 2
+        self.examined += int(progress.examined)
+        larger = search.enlarged(self.stack) if progress.full or self.examined > LONG else None
+        self.stack = larger or self.stack
+        self.over = bool(progress.finished or (progress.full and not larger))
+        standing.offer(incumbent)
+        return Report(float(progress.upper_bound), int(progress.examined))

@@ -1,0 +1,72 @@
+"""The order in which the bounds are tried on one problem: the cheap ones first."""
+
+import time
+import warnings
+from collections.abc import Generator, Iterator
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxsumrate.certificates import price_search, sinr_search
+from jaxsumrate.certificates.certificate import Certificate
+from jaxsumrate.certificates.half_spaces import convexity_bound
+from jaxsumrate.certificates.race import Report, Standing, race
+
+# With no more users on than this, branching on powers usually closes the gap. It then has about
+# as long by itself as the transport bound would take to compile.
+FEW_ACTIVE_USERS = 10
+HEAD_START_SECONDS = 3.0
+# The transport bound's memory grows like N³, and at this size the search needs about 2 GB.
+MAX_TRANSPORT_USERS = 320
+# The first search runs this long even if compiling has used up the time limit.
+GRACE_SECONDS = 2.0
+
+
+def tighten(standing: Standing, began: float, max_seconds: float) -> Iterator[Certificate]:
+    """Yields ever tighter certificates, until one is certified or says what stopped it."""
+    deadline = began + max_seconds
+    solution = standing.certificate.solution
+    bound = convexity_bound(standing.problem, solution, lambda: time.monotonic() < deadline)
+    yield (best := standing.record(Report(bound, 0), "convexity"))
+    if best.certified:
+        return
+
+    stages, cause = _searches(standing), "time limit"
+    best = next(stages)
+    deadline = max(deadline, time.monotonic() + min(max_seconds, GRACE_SECONDS))
+    if best.certified:
+        yield best
+        return
+    with tqdm(unit=" boxes", unit_scale=True, disable=None, delay=1, leave=False) as bar:
+        while not best.certified and time.monotonic() < deadline:
+            yield best
+            bar.set_postfix_str(f"gap {best.gap:.3g} nats, {best.relative_gap:.2%}", refresh=False)
+            bar.update(best.boxes - bar.n)
+            try:
+                best = next(stages)
+            except StopIteration as end:
+                cause = end.value
+                break
+    yield best if best.certified else best._replace(stopped_by=cause)
+
+
+def _searches(standing: Standing) -> Generator[Certificate, None, str]:
+    """A certificate after each piece of work. Nothing is compiled before it is reached."""
+    problem, powers = standing.problem, np.asarray(standing.certificate.solution.powers)
+    prices = price_search.branch(problem, standing)
+    if len(powers) > MAX_TRANSPORT_USERS:
+        warnings.warn(
+            f"the transport bound is left out: beyond {MAX_TRANSPORT_USERS} users it needs too "
+            f"much memory, and this network has {len(powers)}. Expect a wide gap.",
+            stacklevel=2,
+        )
+        return (yield from race({"branch-and-bound": prices}, standing))
+
+    if np.count_nonzero(powers) <= FEW_ACTIVE_USERS:
+        cause = yield from race({"branch-and-bound": prices}, standing, HEAD_START_SECONDS)
+        if cause == "rounding":
+            return cause
+    for report in sinr_search.root(problem, standing):
+        yield standing.record(report, "transport")
+    searches = {"branch-and-bound": prices, "transport": sinr_search.branch(problem, standing)}
+    return (yield from race(searches, standing))
