@@ -4,7 +4,7 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 READY := $(VENV)/.installed
 
-.PHONY: test reproduce bench clean
+.PHONY: test reproduce beyond bench clean
 
 test: $(READY)
 	$(RUN) -m ruff check .
@@ -17,9 +17,13 @@ reproduce: $(READY)
 	$(RUN) experiments/figure2.py
 	$(RUN) experiments/step_size_sweep.py
 	$(RUN) experiments/optimality.py
+	$(RUN) experiments/convexity_table.py --all-readings
+
+# The figures that go beyond the paper.
+beyond: $(READY)
 	$(RUN) experiments/rate_region.py
 	$(RUN) experiments/access_point_placement.py
-	$(RUN) experiments/convexity_table.py --all-readings
+	$(RUN) experiments/proved_gap.py
 
 # CHANNELS is the path of the published interference channels; see docs/performance.md.
 bench: $(READY)

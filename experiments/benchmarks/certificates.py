@@ -1,4 +1,4 @@
-"""Branch and bound: the paper's drops, a published benchmark, and the largest network it closes."""
+"""`certify`: the paper's drops, a published benchmark, and what it proves in a minute."""
 
 import functools
 import math
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import harness
+import jax
 import numpy as np
 
 import jaxsumrate as jsr
@@ -13,27 +14,26 @@ import jaxsumrate as jsr
 BIT = math.log(2)
 
 
-def timed(problems: list[jsr.Problem], tolerance: float) -> tuple[list[Any], np.ndarray, float]:
-    """Each certificate and its time, and the time that compiling took before."""
-    certify = functools.partial(jsr.certify, tolerance=tolerance)
-
-    def compile_all() -> None:
-        # A poor start reaches the parts that the first problem alone might not need.
-        for start in (0 * problems[0].p_max, None):
-            certify(problems[0], max_seconds=0, start=start)
-
-    _, compiling = harness.best_time(compile_all, 1)
+def timed(problems: list[jsr.Problem], **settings: Any) -> tuple[list[Any], np.ndarray]:
+    """Each certificate and its time, once compiled."""
+    certify = functools.partial(jsr.certify, **settings)
+    # A poor start reaches the parts that the first problem alone might not need.
+    for start in (0 * problems[0].p_max, None):
+        certify(problems[0], max_seconds=5, start=start)
     runs = [harness.best_time(functools.partial(certify, problem), 1) for problem in problems]
-    return [run[0] for run in runs], np.array([run[1] for run in runs]), compiling
+    return [run[0] for run in runs], np.array([run[1] for run in runs])
 
 
 def paper_drops(seed: int, count: int) -> None:
-    found, seconds, compiling = timed(harness.unstack(harness.drops(seed, 3, count)), 1e-6)
-    searched = [c.boxes for c in found if c.proof == "branch-and-bound"]
-    header = ["drops", "closed to 1e-6", "by search", "mean boxes", "total (s)", "compile (s)"]
-    closed = sum(c.certified for c in found)
-    boxes = sum(searched) / max(len(searched), 1)
-    harness.print_table(header, [[count, closed, len(searched), boxes, seconds.sum(), compiling]])
+    """As one stack, against solving them with no proof."""
+    problems = harness.drops(seed, 3, count)
+    certify = functools.partial(jsr.certify, problems, 1e-6)
+    _, first = harness.best_time(certify, 1)
+    found, seconds = harness.best_time(certify)
+    solving = harness.compiled_time(jax.vmap(jsr.solve), problems).seconds
+    header = ["drops", "closed to 1e-6", "mean boxes", "time (s)", "vmap(solve) (s)", "ratio"]
+    row = [count, found.certified.sum(), found.boxes.mean(), seconds, solving, seconds / solving]
+    harness.print_table([*header, "first call (s)"], [[*row, first]])
 
 
 def interference_channels(path: Path, sizes: list[int] | None) -> None:
@@ -41,29 +41,37 @@ def interference_channels(path: Path, sizes: list[int] | None) -> None:
     data, rows = dict(np.load(path)), []
     for users in sizes or data["users"].tolist():
         stored, seconds, boxes = (data[k][users - 2] for k in ("sum_rate_bits", "seconds", "boxes"))
-        problems = harness.unstack(jsr.from_gains(data["gains"][:, :users, :users], 0.01, p_max=1))
+        gains = data["gains"][:, :users, :users]
+        problems = harness.unstack(jsr.from_gains(gains, 0.01, p_max=1))
         solved = np.array([jsr.solve(problem).sum_rate for problem in problems]) / BIT
-        found, ours, _ = timed(problems, 0.01 * BIT)
-        if np.any(np.array([c.upper_bound for c in found]) / BIT < stored):
+        found, ours = timed(problems, tolerance=0.01 * BIT)
+        stack, together = harness.best_time(functools.partial(build_and_certify, gains))
+        if np.any(np.minimum([c.upper_bound for c in found], stack.upper_bound) / BIT < stored):
             raise AssertionError(f"an upper bound is below a published value at K = {users}")
-        counts = [int(np.sum(solved >= stored - 0.01)), sum(c.certified for c in found)]
-        means = [np.mean([c.boxes for c in found]), boxes.mean(), 1e3 * ours.mean()]
-        rows.append([users, *counts, *means, 1e3 * seconds.mean(), seconds.mean() / ours.mean()])
-    header = ["K", "solve within 0.01 bit", "closed", "boxes", "published boxes", "time (ms)"]
-    harness.print_table([*header, "published (ms)", "ratio"], rows)
+        closed = np.sum([c.certified for c in found] & stack.certified)
+        counts = [np.sum(solved >= stored - 0.01), closed, np.mean([c.boxes for c in found])]
+        times = 1e3 * np.array([ours.mean(), together / len(gains), seconds.mean()])
+        rows.append([users, *counts, boxes.mean(), *times, times[2] / times[1]])
+    header = ["K", "solve within 0.01 bit", "closed", "boxes", "published boxes", "alone (ms)"]
+    harness.print_table([*header, "in a stack (ms)", "published (ms)", "ratio"], rows)
+
+
+def build_and_certify(gains: np.ndarray) -> jsr.Certificate:
+    return jsr.certify(jsr.from_gains(gains, 0.01, p_max=1), 0.01 * BIT)
 
 
 def largest_network(seed: int, sizes: range, count: int) -> None:
-    """Grows the network until a drop stays open after a minute."""
+    """Grows the network until fewer than half of the drops are proved to 1 % in a minute."""
     rows = []
     for users in sizes:
-        found, seconds, _ = timed(harness.unstack(harness.drops(seed, users, count)), 1e-2)
+        problems = harness.unstack(harness.drops(seed, users, count))
+        found, seconds = timed(problems, relative_tolerance=0.01)
         closed = sum(c.certified for c in found)
-        worst = [max(c.boxes for c in found), seconds.max(), max(c.gap for c in found)]
-        rows.append([users, f"{closed} of {count}", *worst])
-        if closed < count:
+        gaps = 100 * np.array([c.relative_gap for c in found])
+        rows.append([users, f"{closed} of {count}", np.median(seconds), gaps.max()])
+        if 2 * closed < count:
             break
-    harness.print_table(["N", "closed to 1e-2", "most boxes", "longest (s)", "widest gap"], rows)
+    harness.print_table(["N", "proved to 1 %", "median time (s)", "widest gap (%)"], rows)
 
 
 def main() -> None:
@@ -77,7 +85,7 @@ def main() -> None:
     if options.only in (None, "channels") and options.channels:
         interference_channels(options.channels, options.users)
     if options.only in (None, "largest"):
-        largest_network(options.seed, range(3, 4) if options.quick else range(8, 41, 2), 3)
+        largest_network(options.seed, range(3, 4) if options.quick else range(8, 25, 8), 10)
 
 
 if __name__ == "__main__":

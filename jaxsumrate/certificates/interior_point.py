@@ -26,7 +26,7 @@ from jax import Array, lax
 from jaxsumrate.certificates.transport import Forms, Multipliers, proved_bound
 from jaxsumrate.linalg import inverse_cholesky
 
-# Networks of up to 256 users need 10 to 40.
+# Most networks of up to 256 users need 10 to 40, and a few strongly coupled ones twice that.
 MAX_STEPS = 80
 # Below this duality gap per unit of weight, rounding in the Newton system undoes a step's gain.
 PRECISION = 1e-9
@@ -124,8 +124,13 @@ def run(
 
 
 def is_finished(forms: Forms, state: State) -> Array:
-    """Whether the method has converged, broken down (NaN) or run out of steps."""
-    return ~(duality_gap(state) > PRECISION * forms.weights.sum()) | (state.steps >= MAX_STEPS)
+    """Whether the method has converged or failed."""
+    return (duality_gap(state) <= PRECISION * forms.weights.sum()) | has_failed(state)
+
+
+def has_failed(state: State) -> Array:
+    """Whether the method has broken down or run out of steps."""
+    return ~jnp.isfinite(duality_gap(state)) | (state.steps >= MAX_STEPS)
 
 
 def duality_gap(state: State) -> Array:

@@ -22,8 +22,12 @@ from jaxsumrate.problem import Problem
 SHIFT = 0.05
 # A box starts from its parent's iterate, with the rest of a cold start to centre it again.
 WARM_SHARE = 0.9
+# A warm start usually settles in about five steps. After this many it has jammed at a boundary.
+WARM_STEPS = 20
 # A box is split once its bound can fall by only this share of what it would need to close.
 HOPELESS = 0.1
+# An interval is not split while another is this many times as wide, in weighted nats.
+MAX_ASPECT = 16
 # The duality gap says little until this many steps have restored feasibility.
 LEAST_STEPS = 3
 # Iterates are kept for warm starts up to this total; further boxes start cold.
@@ -46,12 +50,14 @@ class Outcome(NamedTuple):
     Attributes:
         bound: on its sum rates.
         settled: whether more steps would be wasted.
+        failed: whether that is because the method broke down or ran out of steps.
         disagreement: `[N]`, how much of the bound's excess each user's interval seems to cause.
         powers: `[N, N]`, those of the copies.
     """
 
     bound: Array
     settled: Array
+    failed: Array
     disagreement: Array
     powers: Array
 
@@ -92,7 +98,7 @@ def branch(problem: Problem, standing: Standing) -> Search:
                 continue
             standing.challenge(outcome.powers)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
-            keep = bool(np.isfinite(outcome.powers).all()) and (kept + 1) * size <= WARM_BYTES
+            keep = not outcome.failed and (kept + 1) * size <= WARM_BYTES
             kept += keep
             user = int(np.argmax(outcome.disagreement))
             heapq.heappush(heap, _Open(-bound, box, user, state if keep else None))
@@ -122,13 +128,21 @@ def halves(box: Box, user: int) -> list[Box]:
 def _steps(
     problem: Problem, box: Box | None, parent: State | None, inherited: float, standing: Standing
 ) -> Iterator[tuple[State, Outcome]]:
-    forms, state = begin(problem, box, parent)
+    """Works on a box until it is settled: from its parent's iterate, and cold if that fails."""
     steps = max(1, WORK_PER_CALL // len(problem.noise) ** 4)
-    while True:
-        state, outcome = advance(problem, box, forms, state, steps, standing.threshold, inherited)
-        yield state, (outcome := jax.device_get(outcome))
-        if outcome.settled:
-            return
+    for start in [None] if parent is None else [parent, None]:
+        limit = interior_point.MAX_STEPS if start is None else WARM_STEPS
+        forms, state = begin(problem, box, start)
+        for taken in range(0, limit, steps):
+            state, outcome = advance(
+                problem, box, forms, state, min(steps, limit - taken), standing.threshold, inherited
+            )
+            outcome = jax.device_get(outcome)
+            if outcome.failed and start is not None:
+                break
+            yield state, outcome
+            if outcome.settled:
+                return
 
 
 @jax.jit
@@ -168,19 +182,24 @@ def advance(
 
     state = interior_point.run(forms, state, steps, enough)
     high = problem.solo_sinr() if box is None else jnp.asarray(box.high)
-    widths = jnp.log1p(high) - (0 if box is None else jnp.log1p(box.low))
+    widths = problem.weights * (jnp.log1p(high) - (0 if box is None else jnp.log1p(box.low)))
     copies = state.primal.copies
+    failed = ~enough(state) & interior_point.has_failed(state)
+    # Where the copies mean nothing the widest interval is split, so that the search converges.
+    disagreement = _disagreement(forms, state) * (MAX_ASPECT * widths > widths.max())
+    is_telling = ~failed & jnp.isfinite(disagreement).all() & (disagreement.max() > 0)
     return state, Outcome(
         jnp.minimum(state.bound, interference_free_bound(problem, high)),
         enough(state) | interior_point.is_finished(forms, state),
-        _disagreement(forms, state, problem.weights * widths),
+        failed,
+        jnp.where(is_telling, disagreement, widths),
         copies[:, :-1] / copies[:, -1:] * problem.p_max[None],
     )
 
 
-def _disagreement(forms: Forms, state: State, fallback: Array) -> Array:
+def _disagreement(forms: Forms, state: State) -> Array:
     """How far the copies differ about each user's rate, and how far its secant is off, by Q."""
-    users, copies, plan = len(fallback), state.primal.copies, state.dual.plan
+    users, copies, plan = len(forms.weights), state.primal.copies, state.dual.plan
     levels = jnp.log(copies @ forms.received.T)
     levels -= jnp.tile(jnp.log(copies @ forms.interference.T), (1, levels.shape[1] // users))
     rates = levels[:, :users]
@@ -189,8 +208,4 @@ def _disagreement(forms: Forms, state: State, fallback: Array) -> Array:
     secant_error = (
         jnp.diagonal(levels[:, -users:]) - forms.offsets[-users:] - forms.slopes[-users:] * own
     )
-    score = spread + plan[:, -users:].sum(axis=0) * secant_error
-    # After a breakdown the widest interval is split, so that the search still converges.
-    return jnp.where(
-        jnp.isfinite(score).all() & (score.max() > 0), score * (fallback > 0), fallback
-    )
+    return spread + plan[:, -users:].sum(axis=0) * secant_error

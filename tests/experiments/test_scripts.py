@@ -48,6 +48,13 @@ def test_optimality(table):
     assert columns["WMMSE, start (b): relative gap"].astype(float).min() > 1e-3
 
 
+def test_proved_gap(table):
+    columns = table("proved_gap")
+    gaps = columns["gap (%)"].astype(float)
+    sparse, dense = (gaps[np.char.count(columns["network"], x) > 0] for x in ("book", "Gaussian"))
+    assert 0 < np.median(sparse) < 1 < np.median(dense)
+
+
 def test_rate_region(table):
     columns = table("rate_region")
     weak, strong = columns["rate 2"][columns["curve"] == "optimum"].astype(float)
