@@ -14,13 +14,15 @@ import jaxsumrate as jsr
 BIT = math.log(2)
 
 
-def timed(problems: list[jsr.Problem], **settings: Any) -> tuple[list[Any], np.ndarray]:
+def timed(
+    problems: list[jsr.Problem], repeats: int, **settings: Any
+) -> tuple[list[Any], np.ndarray]:
     """Each certificate and its time, once compiled."""
     certify = functools.partial(jsr.certify, **settings)
     # A poor start reaches the parts that the first problem alone might not need.
     for start in (0 * problems[0].p_max, None):
         certify(problems[0], max_seconds=5, start=start)
-    runs = [harness.best_time(functools.partial(certify, problem), 1) for problem in problems]
+    runs = [harness.best_time(functools.partial(certify, problem), repeats) for problem in problems]
     return [run[0] for run in runs], np.array([run[1] for run in runs])
 
 
@@ -44,8 +46,8 @@ def interference_channels(path: Path, sizes: list[int] | None) -> None:
         gains = data["gains"][:, :users, :users]
         problems = harness.unstack(jsr.from_gains(gains, 0.01, p_max=1))
         solved = np.array([jsr.solve(problem).sum_rate for problem in problems]) / BIT
-        found, ours = timed(problems, tolerance=0.01 * BIT)
-        stack, together = harness.best_time(functools.partial(build_and_certify, gains))
+        found, ours = timed(problems, 2, tolerance=0.01 * BIT)
+        stack, together = harness.best_time(functools.partial(build_and_certify, gains), 5)
         if np.any(np.minimum([c.upper_bound for c in found], stack.upper_bound) / BIT < stored):
             raise AssertionError(f"an upper bound is below a published value at K = {users}")
         closed = np.sum([c.certified for c in found] & stack.certified)
@@ -65,7 +67,7 @@ def largest_network(seed: int, sizes: range, count: int) -> None:
     rows = []
     for users in sizes:
         problems = harness.unstack(harness.drops(seed, users, count))
-        found, seconds = timed(problems, relative_tolerance=0.01)
+        found, seconds = timed(problems, 1, relative_tolerance=0.01)
         closed = sum(c.certified for c in found)
         gaps = 100 * np.array([c.relative_gap for c in found])
         rows.append([users, f"{closed} of {count}", np.median(seconds), gaps.max()])
