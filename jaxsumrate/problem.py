@@ -46,7 +46,7 @@ class Problem(NamedTuple):
 
     def solo_sinr(self) -> Array:
         """Each user's SINR alone at full power, which no feasible powers exceed."""
-        return self.p_max / (jnp.diagonal(self.coupling) * self.p_max + self.noise)
+        return 1 / (jnp.diagonal(self.coupling) + self.noise / self.p_max)
 
     def limit(self, index: Array) -> Array:
         """The paper's vector `a_l`, for an index into `loads`."""
@@ -176,6 +176,19 @@ def sinr(problem: AnyProblem, powers: ArrayLike) -> Array:
 def sum_rate(problem: AnyProblem, powers: ArrayLike) -> Array:
     """The weighted sum rate in nats. The power limits are not checked."""
     return total(jnp.log1p(sinr(problem, powers)) * problem.weights)
+
+
+def tightened(problem: Problem) -> Problem:
+    """The same problem or stack, with no `p_max` above twice what the budgets allow its user.
+
+    People write a huge `p_max` for "no limit", and that makes a poor unit of power.
+    """
+    if not problem.budgets.shape[-2]:
+        return problem
+    xp = _array_module(problem)
+    steepest = xp.asarray(problem.budgets).max(axis=-2)
+    with np.errstate(divide="ignore", over="ignore"):
+        return problem._replace(p_max=xp.minimum(xp.asarray(problem.p_max), 2 / steepest))
 
 
 def require_single(problem: AnyProblem) -> None:

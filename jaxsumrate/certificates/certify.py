@@ -11,13 +11,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
-from jaxsumrate.certificates import incumbents, schedule, stacks
+from jaxsumrate.certificates import incumbents, ranges, schedule, stacks
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Tolerance
 from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.certificates.race import Report, Standing
-from jaxsumrate.problem import RANKS, Problem, require_affine, user_vector
+from jaxsumrate.problem import RANKS, Problem, require_affine, tightened, user_vector
 from jaxsumrate.solvers.solution import Solution
 
 
@@ -60,6 +60,11 @@ def narrow(
     Those of a stack share their arrays, which are updated in place.
     """
     wanted = _checked_tolerance(tolerance, relative_tolerance)
+    if not hasattr(problem, "weights"):
+        raise ValueError(
+            f"certify takes a Problem, not a {type(problem).__name__}: for many drops, give the "
+            "constructor arrays with the drops first"
+        )
     if checks.is_traced(problem):
         raise ValueError(
             "certify runs on the host: call it outside jit and vmap. It takes a stack of drops as "
@@ -77,10 +82,10 @@ def narrow(
 def _narrow_one(
     problem: Problem, start: ArrayLike | None, tolerance: Tolerance, max_seconds: float
 ) -> Iterator[Certificate]:
-    began = time.monotonic()
+    began, problem = time.monotonic(), tightened(problem)
+    ranges.require_provable(problem)
     given = None if start is None else user_vector(problem, "start", start)
     solution, incumbent, free_bound = _begin(problem, given)
-    incumbents.require_finite(solution)
     standing = Standing(problem, tolerance, solution, incumbent)
     yield standing.record(Report(float(free_bound), 0), "interference-free")
     if not standing.certificate.certified:
@@ -97,7 +102,9 @@ def _narrow_stack(
     ):
         listed = ", ".join(f"{name} {x.shape}" for name, x in problem._asdict().items())
         raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
-    flat = jax.tree.map(lambda x: np.asarray(x).reshape(drops, *x.shape[len(axes) :]), problem)
+    problem = tightened(Problem(*map(np.asarray, problem)))
+    ranges.require_provable(problem)
+    flat = jax.tree.map(lambda x: x.reshape(drops, *x.shape[len(axes) :]), problem)
     starts = None if start is None else checks.nonnegative("start", start)
     if starts is not None:
         if starts.shape not in ((), (users,), shape):
@@ -108,6 +115,8 @@ def _narrow_stack(
 
 
 def _checked_tolerance(absolute: float, relative: float) -> Tolerance:
+    if np.ndim(absolute) or np.ndim(relative):
+        raise ValueError("a tolerance is one number, for all drops")
     if not 0 <= relative < np.inf:
         raise ValueError(f"relative_tolerance is {relative:g}: it must be finite and not negative")
     if not (0 < absolute < np.inf or (absolute == 0 and relative > 0)):

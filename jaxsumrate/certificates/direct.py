@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxsumrate import checks
 from jaxsumrate.certificates import boxes, interior_point, transport
-from jaxsumrate.problem import Problem, require_affine
+from jaxsumrate.problem import Problem, require_affine, tightened
 
 
 def upper_bound(problem: Problem) -> Array:
@@ -28,7 +28,9 @@ def upper_bound(problem: Problem) -> Array:
 def interference_free_bound(problem: Problem, sinr_limits: Array | None = None) -> Array:
     """The sum rate if each user had its highest SINR, which by default is that when alone."""
     highest = problem.solo_sinr() if sinr_limits is None else sinr_limits
-    return problem.weights @ jnp.log1p(highest) * (1 + boxes.rounding(problem))
+    # A cruder bound, which stays finite where the SINR overflows.
+    crude = jnp.maximum(jnp.log(problem.p_max) - jnp.log(problem.noise), 0) + 1
+    return problem.weights @ jnp.fmin(jnp.log1p(highest), crude) * (1 + boxes.rounding(problem))
 
 
 @jax.custom_batching.sequential_vmap
@@ -41,7 +43,7 @@ def _one_at_a_time(problem: Problem) -> Array:
 
 @jax.custom_jvp
 def _upper_bound(problem: Problem) -> Array:
-    return _one_at_a_time(problem)
+    return _one_at_a_time(tightened(problem))
 
 
 @_upper_bound.defjvp

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsumrate import checks
 from jaxsumrate.problem import Problem, sum_rate
 from jaxsumrate.solvers import multistart
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
@@ -30,16 +28,6 @@ def first(problem: Problem, start: Array | None) -> tuple[Solution, Incumbent]:
         powers, prices = within_limits(problem, start), jnp.zeros(len(problem.budgets))
     solution = kkt_solution(problem, powers, prices)
     return solution, Incumbent(powers, solution.sum_rate, prices)
-
-
-def require_finite(solutions: Solution) -> None:
-    """Raises if a problem, or a drop of a stack, has no sum rate."""
-
-    def describe(index: tuple[int, ...], _: int) -> str:
-        which = f"drop {index[0]}" if index else "the problem"
-        return f"{which} holds NaN or overflows: build it with make_problem"
-
-    checks.refuse_where(~np.isfinite(np.asarray(solutions.sum_rate)), describe)
 
 
 @jax.jit

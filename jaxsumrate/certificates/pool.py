@@ -20,6 +20,8 @@ BATCH = 32
 DEPTH = 128
 # A drop that takes more boxes than this fills batches by itself, and is left to its own search.
 MAX_BOXES = 2048
+# A call ends after this many batches, a second or two, so that the clock and Ctrl-C are seen.
+MAX_STEPS = 8192
 
 
 class Pool(NamedTuple):
@@ -46,9 +48,11 @@ class Pool(NamedTuple):
 
 @jax.jit
 def run(
-    problems: Problem, incumbents: Incumbent, bounds: Array, gaps: Array
+    problems: Problem, incumbents: Incumbent, bounds: Array, gaps: Array, share: float
 ) -> tuple[Incumbent, Array, Array]:
     """Tightens each drop's bound to within its gap of its incumbent, or gives up on the drop.
+
+    A gap widens to `share` of the incumbent's sum rate, if that is more.
 
     Returns:
         For each drop the incumbent, the bound, and the number of boxes examined.
@@ -65,17 +69,21 @@ def run(
         incumbents,
         *nothing,
     )
+
+    def goes_on(state: tuple[int, Pool]) -> Array:
+        steps, pool = state
+        return (pool.size > 0) & (pool.size + 2 * BATCH <= drops + room) & (steps < MAX_STEPS)
+
     pool = lax.while_loop(
-        lambda pool: (pool.size > 0) & (pool.size + 2 * BATCH <= drops + room),
-        lambda pool: _step(problems, gaps, pool),
-        pool,
-    )
+        goes_on, lambda state: (state[0] + 1, _step(problems, gaps, share, state[1])), (0, pool)
+    )[1]
     still_open = jnp.where(jnp.arange(drops + room) < pool.size, pool.bounds, 0)
     return pool.incumbents, pool.closed.at[pool.owners].max(still_open), pool.examined
 
 
-def _step(problems: Problem, gaps: Array, pool: Pool) -> Pool:
+def _step(problems: Problem, gaps: Array, share: float, pool: Pool) -> Pool:
     """Pops a batch, bounds each box for its own drop, and pushes the halves of those still open."""
+    gaps = jnp.maximum(gaps, share * pool.incumbents.value)
     bottom = jnp.maximum(pool.size - BATCH, 0)
     popped, inherited, owners = jax.tree.map(
         lambda field: lax.dynamic_slice_in_dim(field, bottom, BATCH), pool[:3]

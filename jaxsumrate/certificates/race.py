@@ -57,6 +57,10 @@ class Standing:
 
     def record(self, report: Report, proof: str) -> Certificate:
         """Takes the bound if it is tighter, and returns the certificate as it then stands."""
+        if report.bound < self._value * (1 - 16 * boxes.rounding(self.problem)):
+            raise ArithmeticError(
+                f"the {proof} bound is below a feasible sum rate: please report this"
+            )
         best = self.certificate._replace(boxes=self.certificate.boxes + report.boxes)
         if report.bound < best.upper_bound:
             best = best._replace(upper_bound=float(report.bound), proof=proof)

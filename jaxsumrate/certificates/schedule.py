@@ -16,7 +16,7 @@ from jaxsumrate.certificates.race import Report, Standing, race
 # as long by itself as the transport bound would take to compile.
 FEW_ACTIVE_USERS = 10
 HEAD_START_SECONDS = 3.0
-# The transport bound's memory grows like N³, and at this size the search needs about 2 GB.
+# The transport bound's memory grows like N³, and at this size the search needs nearly 2 GB.
 MAX_TRANSPORT_USERS = 320
 # The first search runs this long even if compiling has used up the time limit.
 GRACE_SECONDS = 2.0

@@ -86,7 +86,7 @@ def branch(problem: Problem, standing: Standing) -> Search:
     solo = np.asarray(problem.solo_sinr()) * (1 + boxes.rounding(problem))
     heap: list[_Open] = []
     closed, kept = 0.0, 0
-    children, inherited, parent = [Box(0 * solo, solo)], np.inf, None
+    children, inherited, parent = [Box(np.zeros_like(solo), solo)], np.inf, None
     while True:
         for box in children:
             for state, outcome in _steps(problem, box, parent, inherited, standing):  # noqa: B007

@@ -35,7 +35,6 @@ def tighten(
     batches = _batches(drops, users)
     solved = jax.device_get([_solve(*_pick((problems, starts), batch)) for batch in batches])
     solutions, best, bounds = jax.tree.map(lambda *parts: np.concatenate(parts)[:drops], *solved)
-    incumbents.require_finite(solutions)
     proofs, causes = np.full(drops, "interference-free"), np.full(drops, "interrupt", object)
     stack = Certificate(
         solutions, bounds, np.zeros(drops, bool), proofs, np.zeros(drops, int), causes
@@ -74,7 +73,8 @@ def _search_together(
     # Repeats that only fill the batch, and drops that are certified, close at once.
     wanted = ~stack.certified[batch] & (np.diff(batch, prepend=-1) > 0)
     given = np.where(wanted, stack.upper_bound[batch], 0)
-    found, bounds, examined = jax.device_get(pool.run(part, before, given, gaps))
+    share = float(aim(_pick(part, 0), tolerance._replace(absolute=0), 1.0)[0])
+    found, bounds, examined = jax.device_get(pool.run(part, before, given, gaps, share))
 
     for place in np.flatnonzero(wanted & (found.value > before.value + slacks / 2)):
         polished = incumbents.polish(*_pick((part, found), place), float(slacks[place] / 4))

@@ -120,7 +120,9 @@ def proved_bound(forms: Forms, multipliers: Multipliers) -> Array:
     missed += jnp.abs(by_user(slopes * columns, len(rows)) - weights).sum()
     largest_log = 1 + jnp.log(received.sum(axis=1).max())
     bound = jnp.sum(plan * terms) + (missed + rounding * weights.sum()) * largest_log
-    return jnp.where(jnp.isfinite(bound), bound, jnp.inf)
+    # A maximum may pass over a NaN, so overflow is looked for in a sum.
+    size = jnp.abs(claimed).sum() + received.sum() + bound
+    return jnp.where(jnp.isfinite(size), bound, jnp.inf)
 
 
 def by_user(values: Array, users: int) -> Array:

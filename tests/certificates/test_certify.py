@@ -188,3 +188,28 @@ def test_a_tolerance_below_rounding_ends_at_once():
     certificate = jsr.certify(jsr.from_gains(**published("four_links")), tolerance=1e-16)
     assert not certificate.certified and certificate.stopped_by == "rounding"
     assert 0 < certificate.gap < 1e-10
+
+
+@pytest.mark.parametrize("p_max", [1e300, 1e308])
+@pytest.mark.parametrize(("leak", "weights"), [(0, [1, 0]), (0, [1, 1]), (1e9, [1, 1])])
+def test_a_huge_p_max_stands_for_no_limit(p_max, leak, weights):
+    fields = {"coupling": [[leak, 0.5], [0.5, leak]], "noise": 1e-10, "weights": weights}
+    problem = jsr.make_problem(**fields, p_max=p_max, total_power=2)
+    best = brute_force(jsr.make_problem(**fields, total_power=2))
+    certificate = jsr.certify(problem, 0, relative_tolerance=1e-6)
+    assert certificate.certified and best <= certificate.upper_bound <= best * (1 + 1e-5)
+    assert best <= jsr.upper_bound(problem) < np.inf
+
+
+@pytest.mark.parametrize(
+    ("noise", "p_max", "message"),
+    [
+        (1e154, 1e155, r"p_max\[0\] is 1e\+155"),
+        (1e-156, 1e-155, r"p_max\[0\] is 1e-155"),
+        ([[1, 1], [1, 1e-200]], 1, r"noise\[1, 1\] is 1e-200"),
+        (1e-90, 1e20, "received power over noise"),
+    ],
+)
+def test_scales_at_which_products_overflow_are_refused(noise, p_max, message):
+    with pytest.raises(ValueError, match=message):
+        jsr.certify(jsr.make_problem([[0, 0.5], [0.5, 0]], noise, p_max=p_max))

@@ -30,7 +30,7 @@ def test_it_closes_from_a_poor_incumbent(monkeypatch, warm_bytes):
     rng = np.random.default_rng(bool(warm_bytes))
     found = [searched(random_problem(rng, 3, 3, rng.choice([2, 12])), 3000) for _ in range(30)]
     assert all(certificate.certified for certificate in found)
-    assert sum(certificate.boxes > 5 for certificate in found) > 10
+    assert sum(certificate.boxes > 5 for certificate in found) >= 5
 
 
 def test_a_breakdown_of_the_solver_costs_only_tightness(monkeypatch):

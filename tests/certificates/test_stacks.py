@@ -2,7 +2,15 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_feasible, brute_force, pick, random_problem, stack, sum_rates
+from support import (
+    assert_feasible,
+    brute_force,
+    paper_drops,
+    pick,
+    random_problem,
+    stack,
+    sum_rates,
+)
 
 import jaxsumrate as jsr
 from jaxsumrate.certificates import pool, stacks
@@ -58,5 +66,10 @@ def test_bad_stacks(drops):
     with pytest.raises(ValueError, match=r"each field for each drop.* noise \(3,\)"):
         jsr.certify(problems._replace(noise=np.ones(3)))
     noise = np.where(np.arange(30)[:, None] == 7, np.nan, problems.noise)
-    with pytest.raises(ValueError, match="drop 7 holds NaN"):
+    with pytest.raises(ValueError, match=r"noise\[7, 0\] is nan"):
         jsr.certify(problems._replace(noise=noise))
+
+
+def test_a_relative_tolerance_follows_the_incumbent():
+    found = jsr.certify(paper_drops(30), 0, relative_tolerance=0.01, start=0)
+    assert found.certified.all() and found.boxes.mean() < 100

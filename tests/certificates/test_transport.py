@@ -166,3 +166,11 @@ def test_inverse_cholesky_matches_numpy(size):
     factor = np.random.default_rng(size).normal(size=(size, 2 * size))
     expected = np.linalg.inv(np.linalg.cholesky(factor @ factor.T))
     assert_allclose(jax.jit(inverse_cholesky)(factor @ factor.T), expected, atol=1e-14)
+
+
+def test_overflow_proves_nothing_false():
+    forms = transport.linear_forms(jsr.make_problem([[0.0]], 1, p_max=1e250, total_power=1))
+    huge = transport.Multipliers(*(np.full((1, 1), x) for x in (1, 1e70, 1e60)))
+    assert transport.proved_bound(forms, huge) >= np.log(2)
+    problem = jsr.make_problem(np.zeros((2, 2)), 1e-300, p_max=1e300, weights=[1, 0])
+    assert 600 * np.log(10) <= jsr.upper_bound(problem) < np.inf

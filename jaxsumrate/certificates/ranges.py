@@ -1,0 +1,25 @@
+"""The range of numbers in which the searches' products neither overflow nor underflow."""
+
+import numpy as np
+
+from jaxsumrate import checks
+from jaxsumrate.problem import Problem
+
+# The bounds multiply up to two powers and two ratios of powers, and float64 ends at 1e308.
+POWER_RANGE = 1e60
+RATIO_RANGE = 1e100
+
+
+def require_provable(problem: Problem) -> None:
+    """Raises, naming the entry, if a problem or a stack holds NaN or is out of that range."""
+    coupling, noise, p_max, _, _ = fields = [np.asarray(field) for field in problem]
+    for name, field in zip(Problem._fields, fields, strict=True):
+        reason = "it must be finite and not negative: build the problem with make_problem"
+        checks.refuse(name, field, ~((field >= 0) & (field < np.inf)), reason)
+    advice = "certify cannot prove anything at this scale: choose another unit of power"
+    checks.refuse("p_max", p_max, (p_max > POWER_RANGE) | (p_max < 1 / POWER_RANGE), advice)
+    checks.refuse("noise", noise, noise < 1 / RATIO_RANGE, advice)
+    with np.errstate(over="ignore"):
+        heard = ((coupling @ p_max[..., None])[..., 0] + p_max) / noise
+    reason = f"certify needs it below {RATIO_RANGE:g}: are the units mixed up?"
+    checks.refuse("received power over noise", heard, heard > RATIO_RANGE, reason)
