@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxsumrate.projection import hsd_step, subgradient_projection
     from jaxsumrate.region import powers_for_rates, spectral_radius
     from jaxsumrate.solvers.hsd import hsd_rate, hsd_sinr
-    from jaxsumrate.solvers.methods import max_min, solve
+    from jaxsumrate.solvers.methods import alpha_fair, max_min, solve
     from jaxsumrate.solvers.solution import Solution, Status, Trace
     from jaxsumrate.solvers.wmmse import wmmse
     from jaxsumrate.sweeps import sweep
@@ -28,6 +28,7 @@ __all__ = [
     "Solution",
     "Status",
     "Trace",
+    "alpha_fair",
     "certify",
     "convexity",
     "from_gains",
@@ -64,7 +65,7 @@ _HOMES = {
     "projection": ("hsd_step", "subgradient_projection"),
     "region": ("powers_for_rates", "spectral_radius"),
     "solvers.hsd": ("hsd_rate", "hsd_sinr"),
-    "solvers.methods": ("max_min", "solve"),
+    "solvers.methods": ("alpha_fair", "max_min", "solve"),
     "solvers.solution": ("Solution", "Status", "Trace"),
     "solvers.wmmse": ("wmmse",),
     "sweeps": ("sweep",),

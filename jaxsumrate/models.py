@@ -137,9 +137,16 @@ def _mmse_receiver(channels: Array, powers: Array) -> Array:
     def one_user(own: Array, others: Array) -> Array:
         covariance = channels.T @ (others[:, None] * channels.conj())
         identity = jnp.eye(len(own), dtype=channels.dtype)
-        return 1 / jnp.vdot(own, jnp.linalg.solve(identity + covariance, own)).real
+        beam = jnp.linalg.solve(identity + covariance, own).conj()
+        # The beam minimises this quotient, so its error, large at high SNR, enters squared.
+        heard = _squared(beam).sum() + others @ _squared(channels @ beam)
+        return heard / _squared(own @ beam)
 
     return jax.vmap(one_user)(channels, _others(powers))
+
+
+def _squared(amplitudes: Array) -> Array:
+    return amplitudes.real**2 + amplitudes.imag**2
 
 
 def _max_norm(limit: Array, powers: Array) -> Array:

@@ -122,8 +122,8 @@ def coupling_from_gains(
     """The coupling and the noise, each relative to its receiver's direct gain."""
     matrix = _square("gains", gains)
     users = matrix.shape[-1]
-    noise = _per_user("noise", noise, users, positive=True)
-    leak = _per_user("self_interference", self_interference, users)
+    noise = per_user("noise", noise, users, positive=True)
+    leak = per_user("self_interference", self_interference, users)
     _batch_shape(gains=matrix.shape[:-2], noise=noise.shape[:-1], self_interference=leak.shape[:-1])
 
     diagonal = np.eye(users, dtype=bool)
@@ -150,12 +150,12 @@ def checked_fields(
     """The fields of `make_problem`, known to fit `dtype`, each with only its own batch axes."""
     matrix = _square("coupling", coupling)
     users = matrix.shape[-1]
-    noise = _per_user("noise", noise, users, positive=True)
+    noise = per_user("noise", noise, users, positive=True)
     rows = _budget_rows(total_power, budgets, users)
-    p_max = _per_user(
+    p_max = per_user(
         "p_max", _implied_p_max(rows) if p_max is None else p_max, users, positive=True
     )
-    weights = _per_user("weights", 1 if weights is None else weights, users)
+    weights = per_user("weights", 1 if weights is None else weights, users)
     fields: dict[str, Any] = dict(
         zip(Problem._fields, (matrix, noise, p_max, rows, weights), strict=True)
     )
@@ -213,7 +213,7 @@ def require_affine(problem: AnyProblem, purpose: str) -> None:
 def user_vector(problem: AnyProblem, name: str, value: ArrayLike) -> Array:
     """Checks an argument with one nonnegative entry per user, and gives it the problem's dtype."""
     require_single(problem)
-    vector = _per_user(name, value, len(problem.weights))
+    vector = per_user(name, value, len(problem.weights))
     if vector.ndim != 1:
         raise ValueError(f"{name} must be one vector (vmap a batch), but has shape {vector.shape}")
     return jnp.asarray(vector, problem.weights.dtype)
@@ -233,7 +233,8 @@ def _square(name: str, value: ArrayLike) -> Any:
     return matrix
 
 
-def _per_user(name: str, value: ArrayLike, users: int, *, positive: bool = False) -> Any:
+def per_user(name: str, value: ArrayLike, users: int, *, positive: bool = False) -> Any:
+    """A checked scalar or `[..., N]` array, as `[..., N]`."""
     vector = checks.nonnegative(name, value, strictly=positive)
     # A last axis of 1 stands for all users only in a batch: [0.1] for three users is a slip.
     if vector.shape[-1:] not in ((), (users,)) and (vector.ndim == 1 or vector.shape[-1] != 1):

@@ -1,4 +1,4 @@
-"""What a competent user would write in NumPy and SciPy, for per-user power limits."""
+"""What a competent user would write in NumPy and SciPy."""
 
 from collections.abc import Callable
 from typing import Any
@@ -91,6 +91,28 @@ def l_bfgs_b(
         loss, np.ones(len(noise)), method="L-BFGS-B", options=options, **keywords
     )
     return found.x * p_max
+
+
+def slsqp(problem: Any) -> np.ndarray:
+    """Under budgets: in log powers, from equal shares, with gradients and SciPy's own stop."""
+    coupling, noise, p_max, budgets, weights = problem
+
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        powers = p_max * np.exp(logs)
+        interference = coupling @ powers + noise
+        slope = weights / (interference + powers)
+        gradient = slope + (slope - weights / interference) @ coupling
+        return -weights @ np.log1p(powers / interference), -gradient * powers
+
+    rows = budgets * p_max
+    spare = {"fun": lambda x: 1 - rows @ np.exp(x), "jac": lambda x: -rows * np.exp(x)}
+    keywords = {"bounds": scipy.optimize.Bounds(-30, 0), "constraints": {"type": "ineq", **spare}}
+    start = np.full(len(noise), -np.log(max(rows.sum(axis=1).max(), 1)))
+    found = scipy.optimize.minimize(
+        loss, start, method="SLSQP", jac=True, options={"maxiter": 1000}, **keywords
+    )
+    shares = np.exp(found.x)
+    return p_max * shares / max((rows @ shares).max(), 1)
 
 
 def dense_perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

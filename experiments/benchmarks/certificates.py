@@ -18,7 +18,7 @@ def timed(
     problems: list[jsr.Problem], repeats: int, **settings: Any
 ) -> tuple[list[Any], np.ndarray]:
     """Each certificate and its time, once compiled."""
-    certify = functools.partial(jsr.certify, **settings)
+    certify: Any = functools.partial(jsr.certify, **settings)
     # A poor start reaches the parts that the first problem alone might not need.
     for start in (0 * problems[0].p_max, None):
         certify(problems[0], max_seconds=5, start=start)

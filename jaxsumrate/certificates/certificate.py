@@ -17,10 +17,11 @@ class Certificate(NamedTuple):
         upper_bound: a float, in weighted nats.
         certified: whether the gap is within either tolerance.
         proof: what gave the bound: "interference-free", "convexity", "transport" (with or without
-            branching on SINRs) or "branch-and-bound" (on powers).
+            branching on SINRs) or "branch-and-bound" (on powers). If the minimum rates cannot be
+            met it is "spectral radius", and the bound is minus infinity.
         boxes: how many boxes of powers or of SINRs the searches examined.
-        stopped_by: None if certified, else "time limit", "memory limit", "interrupt", or
-            "rounding" if the tolerance is below what float64 can prove.
+        stopped_by: None if certified, else "time limit", "memory limit", "interrupt",
+            "infeasible", or "rounding" if the tolerance is below what float64 can prove.
     """
 
     solution: Solution
@@ -43,14 +44,21 @@ class Certificate(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """The gap to prove: in nats, or as a share of the sum rate, whichever is wider."""
+    """The gap to prove: in nats, or as a share of the sum rate, whichever is wider.
+
+    Attributes:
+        granted: a part of the sum rate that the searches do not see: that of the minimum rates.
+        reserve: a part of the gap that they must leave for rounding elsewhere.
+    """
 
     absolute: float
     relative: float
+    granted: float = 0
+    reserve: float = 0
 
     def at(self, sum_rate: Any) -> Any:
         """In nats."""
-        return np.maximum(self.absolute, self.relative * sum_rate)
+        return np.maximum(self.absolute, self.relative * (sum_rate + self.granted)) - self.reserve
 
 
 def _plain(value: np.ndarray) -> Any:

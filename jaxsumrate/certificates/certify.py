@@ -2,23 +2,19 @@
 
 import collections
 import math
-import time
 from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
-from jaxsumrate.certificates import incumbents, ranges, schedule, stacks
+from jaxsumrate.certificates import ranges, single, stacks
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Tolerance
-from jaxsumrate.certificates.direct import interference_free_bound
-from jaxsumrate.certificates.incumbents import Incumbent
-from jaxsumrate.certificates.race import Report, Standing
 from jaxsumrate.problem import RANKS, Problem, require_affine, tightened, user_vector
-from jaxsumrate.solvers.solution import Solution
+from jaxsumrate.solvers import rate_limits
+from jaxsumrate.solvers.rate_limits import RateLimits
 
 
 def certify(
@@ -28,6 +24,8 @@ def certify(
     *,
     start: ArrayLike | None = None,
     relative_tolerance: float = 0,
+    min_rates: ArrayLike | None = None,
+    max_rates: ArrayLike | None = None,
 ) -> Certificate:
     """Solves the problem and bounds its global optimum. Runs on the host, in float64.
 
@@ -40,9 +38,16 @@ def certify(
         start: powers to begin with, in place of those of `solve`: `[N]`, or one row for each drop.
         relative_tolerance: the gap to prove as a share of the sum rate, such as 0.01 for 1 %.
             Meeting either tolerance is enough.
+        min_rates: as for `solve`, like `max_rates`; for a stack, also one row for each drop.
     """
     stages = narrow(
-        problem, tolerance, max_seconds, start=start, relative_tolerance=relative_tolerance
+        problem,
+        tolerance,
+        max_seconds,
+        start=start,
+        relative_tolerance=relative_tolerance,
+        min_rates=min_rates,
+        max_rates=max_rates,
     )
     return collections.deque(stages, maxlen=1)[0]
 
@@ -54,6 +59,8 @@ def narrow(
     *,
     start: ArrayLike | None = None,
     relative_tolerance: float = 0,
+    min_rates: ArrayLike | None = None,
+    max_rates: ArrayLike | None = None,
 ) -> Iterator[Certificate]:
     """Yields ever tighter certificates, so that a caller who is interrupted keeps the latest.
 
@@ -73,27 +80,22 @@ def narrow(
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
     checks.require_float64("certify", problem.weights)
+    limits = rate_limits.checked(problem, min_rates, max_rates)
     if isinstance(problem, Problem) and problem.weights.ndim > 1:
-        return _narrow_stack(problem, start, wanted, max_seconds)
+        return _narrow_stack(problem, limits, start, wanted, max_seconds)
     require_affine(problem, "certify")
-    return _narrow_one(problem, start, wanted, max_seconds)
-
-
-def _narrow_one(
-    problem: Problem, start: ArrayLike | None, tolerance: Tolerance, max_seconds: float
-) -> Iterator[Certificate]:
-    began, problem = time.monotonic(), tightened(problem)
-    ranges.require_provable(problem)
     given = None if start is None else user_vector(problem, "start", start)
-    solution, incumbent, free_bound = _begin(problem, given)
-    standing = Standing(problem, tolerance, solution, incumbent)
-    yield standing.record(Report(float(free_bound), 0), "interference-free")
-    if not standing.certificate.certified:
-        yield from schedule.tighten(standing, began, max_seconds)
+    problem = tightened(problem)
+    ranges.require_provable(problem)
+    return single.tighten(problem, limits, given, wanted, max_seconds)
 
 
 def _narrow_stack(
-    problem: Problem, start: ArrayLike | None, tolerance: Tolerance, max_seconds: float
+    problem: Problem,
+    limits: RateLimits,
+    start: ArrayLike | None,
+    tolerance: Tolerance,
+    max_seconds: float,
 ) -> Iterator[Certificate]:
     *axes, users = shape = problem.weights.shape
     drops = math.prod(axes)
@@ -102,15 +104,21 @@ def _narrow_stack(
     ):
         listed = ", ".join(f"{name} {x.shape}" for name, x in problem._asdict().items())
         raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
-    problem = tightened(Problem(*map(np.asarray, problem)))
+    problem = tightened(jax.tree.map(np.asarray, problem))
     ranges.require_provable(problem)
-    flat = jax.tree.map(lambda x: x.reshape(drops, *x.shape[len(axes) :]), problem)
+    flat, limits = jax.tree.map(
+        lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, limits)
+    )
     starts = None if start is None else checks.nonnegative("start", start)
     if starts is not None:
         if starts.shape not in ((), (users,), shape):
             raise ValueError(f"start must have shape ({users},) or {shape}, not {starts.shape}")
         starts = np.broadcast_to(starts, shape).reshape(drops, users)
-    for stack in stacks.tighten(flat, starts, tolerance, max_seconds):
+    if limits.min_rates is None and limits.max_rates is None:
+        stages = stacks.tighten(flat, starts, tolerance, max_seconds)
+    else:
+        stages = stacks.tighten_each(flat, limits, starts, tolerance, max_seconds)
+    for stack in stages:
         yield jax.tree.map(lambda field: field.reshape(*axes, *field.shape[1:]), stack)
 
 
@@ -122,8 +130,3 @@ def _checked_tolerance(absolute: float, relative: float) -> Tolerance:
     if not (0 < absolute < np.inf or (absolute == 0 and relative > 0)):
         raise ValueError(f"tolerance is {absolute:g}: it must be positive and finite")
     return Tolerance(float(absolute), float(relative))
-
-
-@jax.jit
-def _begin(problem: Problem, start: Array | None) -> tuple[Solution, Incumbent, Array]:
-    return *incumbents.first(problem, start), interference_free_bound(problem)

@@ -1,15 +1,17 @@
 """The incumbent: the best feasible powers so far, against which every bound is measured."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsumrate.problem import Problem, sum_rate
 from jaxsumrate.solvers import multistart
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
-from jaxsumrate.solvers.solution import Solution, within_limits
+from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.solvers.optimality import KktPoint
+from jaxsumrate.solvers.solution import Solution
 
 
 class Incumbent(NamedTuple):
@@ -20,32 +22,35 @@ class Incumbent(NamedTuple):
     prices: Array
 
 
-def first(problem: Problem, start: Array | None) -> tuple[Solution, Incumbent]:
+def first(objective: Objective, start: Array | None) -> tuple[Solution, Incumbent]:
     """The answer of `solve`, or else `start` brought within the limits."""
     if start is None:
-        powers, prices = best_kkt_point(problem)
-    else:
-        powers, prices = within_limits(problem, start), jnp.zeros(len(problem.budgets))
-    solution = kkt_solution(problem, powers, prices)
-    return solution, Incumbent(powers, solution.sum_rate, prices)
+        return _accepted(objective, best_kkt_point(objective))
+    powers = objective.capped(objective.feasible(start))
+    prices = jnp.zeros(len(objective.constrained(powers).budgets))
+    return _accepted(objective, KktPoint(powers, prices))
 
 
 @jax.jit
-def challenge(problem: Problem, incumbent: Incumbent, starts: Array) -> Incumbent:
+def challenge(objective: Objective, incumbent: Incumbent, starts: Array) -> Incumbent:
     """The incumbent, or what a short climb from `[count, N]` starts finds if that is better."""
-    powers = multistart.most_promising(problem, starts)
-    found = Incumbent(powers, sum_rate(problem, powers), incumbent.prices)
+    powers = multistart.most_promising(objective, starts)
+    found = Incumbent(powers, objective.value(powers), incumbent.prices)
     return jax.tree.map(
-        lambda a, b: jnp.where(found.value > incumbent.value, a, b), found, incumbent
+        functools.partial(jnp.where, found.value > incumbent.value), found, incumbent
     )
 
 
 @jax.jit
-def polish(problem: Problem, incumbent: Incumbent, slack: float) -> tuple[Solution, Incumbent]:
+def polish(objective: Objective, powers: Array, slack: float) -> tuple[Solution, Incumbent]:
     """Climbs from a point that a search has found to the KKT point above it, less `slack`."""
-    powers, prices = multistart.polish(problem, incumbent.powers[None])
-    climbed = kkt_solution(problem, powers, prices)
-    as_found = kkt_solution(problem, incumbent.powers, prices)
-    gains = climbed.sum_rate >= as_found.sum_rate - slack
-    solution = jax.tree.map(lambda a, b: jnp.where(gains, a, b), climbed, as_found)
-    return solution, Incumbent(solution.powers, solution.sum_rate, prices)
+    powers = objective.capped(objective.feasible(powers))
+    point = multistart.polish(objective, powers)
+    gains = objective.value(point.powers) >= objective.value(powers) - slack
+    return _accepted(objective, point._replace(powers=jnp.where(gains, point.powers, powers)))
+
+
+def _accepted(objective: Objective, point: KktPoint) -> tuple[Solution, Incumbent]:
+    solution = kkt_solution(objective, point)
+    prices = point.prices[: len(objective.problem.budgets)]
+    return solution, Incumbent(point.powers, solution.sum_rate, prices)

@@ -1,4 +1,7 @@
-"""Runs the branch and bound on the powers in short calls, so that the clock is seen between."""
+"""Runs the branch and bound on the powers in short calls, so that the clock is seen between.
+
+It knows nothing of caps. They only lower the optimum, so its bound holds with them too.
+"""
 
 import dataclasses
 import itertools
@@ -7,6 +10,7 @@ import time
 import jax
 
 from jaxsumrate.certificates import search
+from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.certificates.race import Report, Search, Standing
 from jaxsumrate.problem import Problem
 
@@ -45,6 +49,8 @@ class _DepthFirst:
     problem: Problem
     examined: int = 0
     over: bool = False
+    best: Incumbent | None = None
+    value: float = -1.0
 
     def __post_init__(self) -> None:
         users = len(self.problem.p_max)
@@ -53,8 +59,10 @@ class _DepthFirst:
 
     def advance(self, standing: Standing, gap: float) -> Report:
         began = time.monotonic()
-        self.stack, incumbent, progress = search.advance(
-            self.problem, self.stack, standing.incumbent, gap, self.rounds
+        known = float(standing.incumbent.value)
+        best = standing.incumbent if known >= self.value else self.best
+        self.stack, self.best, progress = search.advance(
+            self.problem, self.stack, best, gap, self.rounds
         )
         progress = jax.device_get(progress)
         if time.monotonic() - began < SECONDS_PER_CALL / 2:
@@ -63,5 +71,7 @@ class _DepthFirst:
         larger = search.enlarged(self.stack) if progress.full or self.examined > LONG else None
         self.stack = larger or self.stack
         self.over = bool(progress.finished or (progress.full and not larger))
-        standing.offer(incumbent)
+        if progress.value > max(known, self.value):
+            standing.offer(self.best)
+        self.value = float(progress.value)
         return Report(float(progress.upper_bound), int(progress.examined))

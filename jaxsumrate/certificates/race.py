@@ -11,6 +11,7 @@ from jaxsumrate.certificates import boxes, incumbents
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.problem import Problem
+from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.solution import Solution
 
 # The search that holds the best bound gets this many times the time of the other.
@@ -41,12 +42,25 @@ def aim(problem: Problem, tolerance: Tolerance, value: np.ndarray | float) -> tu
 
 
 class Standing:
-    """The best solution and the best bound for one problem. Searches read it and improve it."""
+    """The best solution and the best bound for one problem. Searches read it and improve it.
+
+    Attributes:
+        objective: what the solutions are feasible for.
+        problem: what the searches bound, with the caps `max_sinr`. After a reduction these are the
+            `optimistic` ones, which differ from the objective's by rounding.
+    """
 
     def __init__(
-        self, problem: Problem, tolerance: Tolerance, solution: Solution, incumbent: Incumbent
+        self,
+        objective: Objective,
+        tolerance: Tolerance,
+        solution: Solution,
+        incumbent: Incumbent,
+        optimistic: Objective | None = None,
     ) -> None:
-        self.problem, self.tolerance = problem, tolerance
+        bounded = optimistic or objective
+        self.objective, self.problem, self.max_sinr = objective, bounded.problem, bounded.max_sinr
+        self.tolerance = tolerance
         self.certificate = Certificate(solution, np.inf, False, "", 0, "interrupt")
         self._accept(solution, incumbent)
 
@@ -69,15 +83,17 @@ class Standing:
         self.certificate = best
         return best
 
-    def offer(self, incumbent: Incumbent) -> None:
-        """Takes a search's incumbent, polished if it beats the solution by more than rounding."""
-        self.incumbent = incumbent
-        if float(incumbent.value) > self._value + self._slack / 2:
-            self._accept(*incumbents.polish(self.problem, incumbent, self._slack / 4))
+    def offer(self, found: Incumbent) -> None:
+        """Takes a search's best powers, polished, if they clearly beat the solution."""
+        if float(found.value) > self._value + self._slack / 2:
+            solution, incumbent = incumbents.polish(self.objective, found.powers, self._slack / 4)
+            # A search that ignores the caps may overrate its powers.
+            if float(solution.sum_rate) > self._value:
+                self._accept(solution, incumbent)
 
     def challenge(self, starts: Array) -> None:
         """Tries `[count, N]` powers as starts for a better incumbent."""
-        self.offer(incumbents.challenge(self.problem, self.incumbent, starts))
+        self.offer(incumbents.challenge(self.objective, self.incumbent, starts))
 
     def _accept(self, solution: Solution, incumbent: Incumbent) -> None:
         self.certificate = self.certificate._replace(solution=solution)

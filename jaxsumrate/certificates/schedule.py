@@ -60,13 +60,17 @@ def _searches(standing: Standing) -> Generator[Certificate, None, str]:
             f"much memory, and this network has {len(powers)}. Expect a wide gap.",
             stacklevel=2,
         )
-        return (yield from race({"branch-and-bound": prices}, standing))
+        cause = yield from race({"branch-and-bound": prices}, standing)
+        return cause if standing.is_exhausted else "memory limit"
 
-    if np.count_nonzero(powers) <= FEW_ACTIVE_USERS:
+    sinr, caps = standing.certificate.solution.sinr, standing.max_sinr
+    at_caps = caps is not None and np.any(np.asarray(sinr) > 0.999 * np.asarray(caps))
+    if np.count_nonzero(powers) <= FEW_ACTIVE_USERS and not at_caps:
         cause = yield from race({"branch-and-bound": prices}, standing, HEAD_START_SECONDS)
-        if cause == "rounding":
+        if cause == "rounding" and standing.is_exhausted:
             return cause
-    for report in sinr_search.root(problem, standing):
+    # Caps are a box of SINRs, so with them the first box of the search is the transport bound.
+    for report in sinr_search.root(problem, standing) if caps is None else ():
         yield standing.record(report, "transport")
-    searches = {"branch-and-bound": prices, "transport": sinr_search.branch(problem, standing)}
+    searches = {"transport": sinr_search.branch(problem, standing), "branch-and-bound": prices}
     return (yield from race(searches, standing))

@@ -84,6 +84,8 @@ def root(problem: Problem, standing: Standing) -> Iterator[Report]:
 def branch(problem: Problem, standing: Standing) -> Search:
     """Splits the box with the highest bound until none is open. Returns why it ended."""
     solo = np.asarray(problem.solo_sinr()) * (1 + boxes.rounding(problem))
+    if standing.max_sinr is not None:
+        solo = np.minimum(solo, standing.max_sinr)
     heap: list[_Open] = []
     closed, kept = 0.0, 0
     children, inherited, parent = [Box(np.zeros_like(solo), solo)], np.inf, None

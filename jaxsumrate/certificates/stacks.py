@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from jaxsumrate.certificates import incumbents, pool, schedule
+from jaxsumrate.certificates import incumbents, pool, schedule, single
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.certificates.race import Report, Standing, aim
 from jaxsumrate.linalg import TINY
 from jaxsumrate.problem import Problem
+from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.solvers.rate_limits import RateLimits
 from jaxsumrate.solvers.solution import Solution
 
 # A batch holds about this many couplings, so that a call stays short enough for Ctrl-C.
@@ -50,12 +52,37 @@ def tighten(
             bar.update(stack.certified[members].sum())
             for drop in members[~stack.certified[members]]:
                 problem, incumbent, before = _pick((problems, best, stack), drop)
-                standing = Standing(jax.device_put(problem), tolerance, before.solution, incumbent)
+                standing = Standing(
+                    Objective(jax.device_put(problem)), tolerance, before.solution, incumbent
+                )
                 standing.record(Report(before.upper_bound, before.boxes), before.proof)
                 for certificate in schedule.tighten(standing, time.monotonic(), max_seconds):
                     _store(stack, drop, certificate)
                     yield stack
                 bar.update()
+
+
+def tighten_each(
+    problems: Problem,
+    limits: RateLimits,
+    starts: np.ndarray | None,
+    tolerance: Tolerance,
+    max_seconds: float,
+) -> Iterator[Certificate]:
+    """As `tighten`, under rate limits: every drop is solved, and then proved one after another."""
+    drops = (_pick((problems, limits, starts), drop) for drop in range(len(problems.weights)))
+    runs = [single.tighten(one, own, start, tolerance, max_seconds) for one, own, start in drops]
+    solutions, bounds, certified, proofs, boxes, causes = zip(*map(next, runs), strict=True)
+    stack = Certificate(
+        jax.tree.map(lambda *fields: np.array(fields), *solutions),
+        *(np.array(bounds), np.array(certified), np.array(proofs, "U17"), np.array(boxes)),
+        np.array(causes, object),
+    )
+    yield stack
+    for drop, run in enumerate(tqdm(runs, unit=" drops", disable=None, delay=1, leave=False)):
+        for certificate in run:
+            _store(stack, drop, certificate)
+            yield stack
 
 
 def _batches(drops: int, users: int) -> list[np.ndarray]:
@@ -77,7 +104,9 @@ def _search_together(
     found, bounds, examined = jax.device_get(pool.run(part, before, given, gaps, share))
 
     for place in np.flatnonzero(wanted & (found.value > before.value + slacks / 2)):
-        polished = incumbents.polish(*_pick((part, found), place), float(slacks[place] / 4))
+        polished = incumbents.polish(
+            Objective(_pick(part, place)), found.powers[place], float(slacks[place] / 4)
+        )
         _store((stack.solution, best), batch[place], polished)
     stack.boxes[batch[wanted]] = examined[wanted]
     tighter = wanted & (bounds < given)
@@ -95,7 +124,7 @@ def _judge(stack: Certificate, tolerance: Tolerance, drops: np.ndarray) -> Certi
 @jax.jit
 def _solve(problems: Problem, starts: Array | None) -> tuple[Solution, Incumbent, Array]:
     def one(given: tuple[Problem, Array | None]) -> tuple[Solution, Incumbent, Array]:
-        return *incumbents.first(*given), interference_free_bound(given[0])
+        return *incumbents.first(Objective(given[0]), given[1]), interference_free_bound(given[0])
 
     # Tiny problems gain from vectors, and larger ones from not waiting for each other.
     tiny = problems.weights.shape[1] <= TINY

@@ -12,12 +12,13 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
-from jaxsumrate.linalg import total
-from jaxsumrate.problem import AnyProblem, Problem, user_vector
+from jaxsumrate.linalg import largest, total
+from jaxsumrate.problem import AnyProblem, Problem, sinr, user_vector
 from jaxsumrate.projection import hsd_step
 from jaxsumrate.region import Boundary, boundary, sinr_for_rates
-from jaxsumrate.schedules import power_law
+from jaxsumrate.schedules import geometric, power_law
 from jaxsumrate.solvers.solution import (
+    FIRST_ORDER_STEPS,
     FIRST_ORDER_TOLERANCE,
     Status,
     Trace,
@@ -82,6 +83,20 @@ def hsd_sinr(
     As `hsd_rate`, with SINRs for rates, and step sizes `1.6 k^-0.999` by default.
     """
     return _start(problem, SINR, steps, schedule or power_law(1.6), start)
+
+
+def scaled(problem: AnyProblem, domain: Domain, powers: Array, first_step: float = 0.5) -> Trace:
+    """HSD from `powers`, with steps that fall geometrically from the size of the region."""
+    reach, heaviest = largest(problem.solo_sinr()), largest(problem.weights)
+    # A projection takes back at most one nat, so a longer step in rate would run away. In SINR
+    # the gradient shrinks as 1 / (1 + s), and the first steps must make up for that.
+    small = jnp.minimum(reach, 1)
+    first = first_step * (small if domain is RATE else reach * (1 + reach))
+    last = 0.5 * small * max(1e-6, 1e3 * float(jnp.finfo(small.dtype).eps))
+    # The last steps are equal, so that what still moves then is not just the steps shrinking.
+    sizes = geometric(first, last, FIRST_ORDER_STEPS * 7 // 8)(jnp.arange(FIRST_ORDER_STEPS))
+    start = domain.from_sinr(sinr(problem, powers))
+    return run(problem, domain, start, sizes / jnp.where(heaviest > 0, heaviest, 1))
 
 
 def step(

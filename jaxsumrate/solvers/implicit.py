@@ -5,74 +5,84 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate.problem import Problem, sum_rate
-from jaxsumrate.solvers import newton
-from jaxsumrate.solvers.optimality import marginals
+from jaxsumrate.solvers import optimality
+from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.solvers.optimality import KktPoint, marginals
 from jaxsumrate.solvers.solution import Solution
 
 
 @jax.custom_jvp
-def differentiable(problem: Problem, powers: Array, prices: Array) -> tuple[Array, Array]:
-    """Returns a KKT point of `problem`, found by any means, as a function of the problem."""
-    return powers, prices
+def differentiable(objective: Objective, point: KktPoint) -> KktPoint:
+    """Returns a KKT point, found by any means, as a function of the objective."""
+    return point
 
 
 @differentiable.defjvp
 def _differentiate(
-    primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    primals: tuple[Objective, KktPoint], tangents: tuple[Objective, KktPoint]
+) -> tuple[KktPoint, KktPoint]:
     """Users who are off stay off, tight limits stay tight, and the others stay stationary."""
-    problem, users = primals[0], len(primals[1])
-    powers, prices = differentiable(*primals)
-    nearly_one = 1 - 8 * newton.tolerance(powers.dtype)
-    off, full = powers == 0, _is_full(problem, powers)
+    objective, point = primals[0], differentiable(*primals)
+    fixed, (powers, prices) = lax.stop_gradient((objective, point))
+    here, users = fixed.constrained(powers), len(powers)
+    off, full = powers == 0, _is_full(here, powers)
 
     # Unknowns and equations are scaled so that the system's entries are of order 1.
-    value = jnp.maximum(problem.weights @ (powers / (powers + problem.interference(powers))), 1e-30)
-    tight = problem.budgets @ powers >= nearly_one - prices / value
-    unit = jnp.where(off, problem.p_max, powers)
-    scales = lax.stop_gradient(jnp.concatenate([unit, jnp.full_like(prices, value)]))
+    value = jnp.maximum(optimality.scale(here, powers), 1e-30)
+    sizes = optimality.budget_sizes(here, powers)
+    slacks = (1 - here.budgets @ powers) / sizes
+    tight = slacks <= _nearness(powers) + prices * sizes / value
+    scales = jnp.concatenate([jnp.where(off, fixed.unit, powers), value / sizes])
 
-    def conditions(problem: Problem, unknowns: Array) -> Array:
+    def conditions(objective: Objective, unknowns: Array) -> Array:
         powers, prices = jnp.split(unknowns * scales, [users])
+        problem = objective.constrained(powers)
         gain, harm = marginals(problem, powers)
-        slope = (harm + prices @ problem.budgets - gain) * scales[:users] / lax.stop_gradient(value)
+        slope = (harm + prices @ problem.budgets - gain) * scales[:users] / value
         at_bound = (powers - jnp.where(full, problem.p_max, 0)) / scales[:users]
-        budgets = jnp.where(tight, problem.budgets @ powers - 1, -unknowns[users:])
+        budgets = jnp.where(tight, (problem.budgets @ powers - 1) / sizes, -unknowns[users:])
         return jnp.concatenate([jnp.where(off | full, at_bound, slope), budgets])
 
-    point = jnp.concatenate([powers, prices]) / scales
-    system = jax.jacfwd(conditions, argnums=1)(problem, point)
-    _, push = jax.jvp(lambda problem: conditions(problem, point), (problem,), (tangents[0],))
+    unknowns = jnp.concatenate(point) / scales
+    system = jax.jacfwd(conditions, argnums=1)(objective, unknowns)
+    _, push = jax.jvp(lambda given: conditions(given, unknowns), (objective,), (tangents[0],))
     # A repeated budget, or one with no free user, would leave its price undetermined.
-    leverage = ((problem.budgets * jnp.where(full, 0, powers)[None]) ** 2).sum(axis=1)
-    ridge = jnp.where(leverage > 0, jnp.finfo(point.dtype).eps ** 0.8 * leverage, 1)
+    leverage = ((here.budgets * jnp.where(full, 0, powers)[None] / sizes[:, None]) ** 2).sum(axis=1)
+    ridge = jnp.where(leverage > 0, jnp.finfo(powers.dtype).eps ** 0.8 * leverage, 1)
     change = -jnp.linalg.solve(system - jnp.diag(jnp.pad(ridge, (users, 0))), push) * scales
-    return (powers, prices), (jnp.where(off, 0, change[:users]), change[users:])
+    return point, KktPoint(jnp.where(off, 0, change[:users]), change[users:])
 
 
 @jax.custom_jvp
-def optimal_value(problem: Problem, powers: Array, prices: Array) -> Array:
+def optimal_value(objective: Objective, point: KktPoint) -> Array:
     """The sum rate at a KKT point, whose derivative needs no linear solve: the envelope theorem."""
-    return sum_rate(problem, powers)
+    return sum_rate(objective.problem, point.powers)
 
 
 @optimal_value.defjvp
 def _envelope(
-    primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array]
+    primals: tuple[Objective, KktPoint], tangents: tuple[Objective, KktPoint]
 ) -> tuple[Array, Array]:
-    problem, powers, prices = primals
-    gain, harm = marginals(problem, powers)
-    limit_prices = jnp.where(_is_full(problem, powers), gain - harm - prices @ problem.budgets, 0)
+    objective, (powers, prices) = primals
+    here = objective.constrained(powers)
+    gain, harm = marginals(here, powers)
+    limit_prices = jnp.where(_is_full(here, powers), gain - harm - prices @ here.budgets, 0)
 
-    def lagrangian(problem: Problem) -> Array:
+    def lagrangian(objective: Objective) -> Array:
+        problem = objective.constrained(powers)
         spent = prices @ (problem.budgets @ powers)
         return sum_rate(problem, powers) - spent + limit_prices @ problem.p_max
 
-    return optimal_value(*primals), jax.jvp(lagrangian, (problem,), (tangents[0],))[1]
+    return optimal_value(*primals), jax.jvp(lagrangian, (objective,), (tangents[0],))[1]
 
 
 def _is_full(problem: Problem, powers: Array) -> Array:
-    return powers >= (1 - 8 * newton.tolerance(powers.dtype)) * problem.p_max
+    return powers >= (1 - _nearness(powers)) * problem.p_max
+
+
+def _nearness(powers: Array) -> float:
+    """A limit with less slack than this counts as tight."""
+    return optimality.SAFETY * optimality.tolerance(powers.dtype)
 
 
 @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""`solve` and `max_min`: a problem in, feasible powers out, nothing to tune."""
+"""`solve`, `alpha_fair` and `max_min`: a problem in, feasible powers out, nothing to tune."""
 
 import functools
 from typing import cast
@@ -6,85 +6,100 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
+from jaxsumrate import checks
 from jaxsumrate.general import GeneralProblem
-from jaxsumrate.linalg import largest
-from jaxsumrate.problem import AnyProblem, Problem, require_single, sinr
+from jaxsumrate.problem import (
+    AnyProblem,
+    Problem,
+    require_affine,
+    require_single,
+    sinr,
+    user_vector,
+)
 from jaxsumrate.region import boundary
-from jaxsumrate.schedules import geometric
-from jaxsumrate.solvers import hsd, implicit, newton, smooth
+from jaxsumrate.solvers import general, hsd, implicit, optimality, rate_limits
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
-from jaxsumrate.solvers.solution import Solution, Trace, make_solution, within_limits
+from jaxsumrate.solvers.rate_limits import RateLimits
+from jaxsumrate.solvers.solution import (
+    FIRST_ORDER_STEPS,
+    Solution,
+    Trace,
+    make_solution,
+    within_limits,
+)
 from jaxsumrate.solvers.wmmse import wmmse
 
 METHODS = ("auto", "hsd", "hsd-sinr", "wmmse")
-FIRST_ORDER_STEPS = 4000
-GENERAL_STARTS = 8
 
 
-def solve(problem: AnyProblem, *, method: str = "auto") -> Solution:
+def solve(
+    problem: AnyProblem,
+    *,
+    method: str = "auto",
+    min_rates: ArrayLike | None = None,
+    max_rates: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+) -> Solution:
     """Maximises the weighted sum rate.
 
     Args:
         problem: one problem; `vmap` a batch.
-        method: "auto" is Newton's method from several starts, to full precision; for a general
-            problem it is Algorithm 1 from several starts, and then Newton's method. "hsd" and
-            "hsd-sinr" are the paper's Algorithms 1 and 2, with start and step sizes scaled to the
-            problem. "wmmse" starts at full power.
+        method: "auto" tries many starts, switches users on and off, and finishes with Newton's
+            method. "hsd" and "hsd-sinr" are the paper's Algorithms 1 and 2, with step sizes scaled
+            to the problem. They and "wmmse" start at full power.
+        min_rates: the least rate of each user, in nats: a scalar or `[N]`. If they cannot be met,
+            the status is `INFEASIBLE`, and the powers meet the largest common share of the SINRs
+            that they stand for.
+        max_rates: the greatest rate of each user, likewise; infinity for none. Only for "auto".
+        start: `[N]` powers to begin with, in place of the usual starts. With "auto", the answer is
+            at least as good as they are, if they are feasible.
 
     Returns:
         Feasible powers. The status says whether they are a KKT point; `certify` says how far they
         can be from the global optimum. With "auto" and an affine problem, the solution can be
-        differentiated with respect to the problem.
+        differentiated with respect to the problem and the rate limits.
     """
     require_single(problem)
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    return _solve(problem, method)
-
-
-@functools.partial(jax.jit, static_argnames="method")
-def _solve(problem: AnyProblem, method: str) -> Solution:
+    if max_rates is not None and method != "auto":
+        raise ValueError(f"max_rates needs method='auto', not {method!r}")
+    if min_rates is not None or max_rates is not None:
+        require_affine(problem, "a rate limit")
+    limits = rate_limits.checked(cast(Problem, problem), min_rates, max_rates)
+    given = None if start is None else user_vector(problem, "start", start)
     if method != "auto":
-        return implicit.without_derivatives(trace(problem, method).solution)
+        return _first_order(problem, method, limits, given)
     if isinstance(problem, GeneralProblem):
-        return implicit.without_derivatives(smooth.refine(problem, _best_of_hsd(problem)))
-    point = implicit.differentiable(problem, *best_kkt_point(lax.stop_gradient(problem)))
-    return kkt_solution(problem, *point)._replace(sum_rate=implicit.optimal_value(problem, *point))
+        return _general(problem, given)
+    return _affine(problem, limits, None, given)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def trace(problem: AnyProblem, method: str) -> Trace:
-    """The run behind `solve` for "hsd", "hsd-sinr" or "wmmse"."""
-    if method == "wmmse":
-        return wmmse(cast(Problem, problem), steps=FIRST_ORDER_STEPS)
-    return _scaled_hsd(problem, hsd.RATE if method == "hsd" else hsd.SINR, problem.p_max)
+def alpha_fair(
+    problem: Problem,
+    alpha: ArrayLike,
+    *,
+    min_rates: ArrayLike | None = None,
+    max_rates: ArrayLike | None = None,
+) -> Solution:
+    """Maximises `Σ w r^(1-α) / (1-α)` over the rates r, or `Σ w log r` at α = 1.
 
+    α = 0 is the sum rate, α = 1 proportional fairness, and a growing α tends to equal rates (Mo and
+    Walrand, IEEE/ACM Transactions on Networking, 2000). For α >= 1 a converged answer is the global
+    optimum. The solution's `sum_rate` is still `Σ w r`.
 
-def _best_of_hsd(problem: GeneralProblem) -> Solution:
-    """Algorithm 1 from full power, and from each of the strongest users nearly alone."""
-    users = len(problem.p_max)
-    solo = problem.weights * jnp.log1p(problem.solo_sinr())
-    alone = jax.nn.one_hot(lax.top_k(solo, min(users, GENERAL_STARTS - 1))[1], users, dtype=bool)
-    starts = jnp.vstack(
-        [problem.p_max, jnp.where(alone, 1, 1e-6).astype(solo.dtype) * problem.p_max[None]]
-    )
-    found = lax.map(lambda start: _scaled_hsd(problem, hsd.RATE, start).solution, starts)
-    return jax.tree.map(lambda field: field[jnp.nanargmax(found.sum_rate)], found)
-
-
-def _scaled_hsd(problem: AnyProblem, domain: hsd.Domain, powers: Array) -> Trace:
-    """HSD from `powers`, with steps that fall geometrically from the size of the region."""
-    reach, heaviest = largest(problem.solo_sinr()), largest(problem.weights)
-    # A projection takes back at most one nat, so a longer step in rate would run away. In SINR
-    # the gradient shrinks as 1 / (1 + s), and the first steps must make up for that.
-    small = 0.5 * jnp.minimum(reach, 1)
-    first = small if domain is hsd.RATE else 0.5 * reach * (1 + reach)
-    last = small * max(1e-6, 1e3 * float(jnp.finfo(small.dtype).eps))
-    # The last steps are equal, so that what still moves then is not just the steps shrinking.
-    sizes = geometric(first, last, FIRST_ORDER_STEPS * 7 // 8)(jnp.arange(FIRST_ORDER_STEPS))
-    start = domain.from_sinr(sinr(problem, within_limits(problem, powers)))
-    return hsd.run(problem, domain, start, sizes / jnp.where(heaviest > 0, heaviest, 1))
+    Args:
+        problem: one affine problem.
+        alpha: a scalar, not negative. It may be traced.
+        min_rates: as for `solve`, like `max_rates`.
+    """
+    require_affine(problem, "alpha_fair")
+    order = jnp.asarray(checks.nonnegative("alpha", alpha), problem.weights.dtype)
+    if order.ndim:
+        raise ValueError(f"alpha must be a scalar (vmap over several), not of shape {order.shape}")
+    return _affine(problem, rate_limits.checked(problem, min_rates, max_rates), order, None)
 
 
 def max_min(problem: AnyProblem) -> Solution:
@@ -96,9 +111,49 @@ def max_min(problem: AnyProblem) -> Solution:
     return _max_min(problem)
 
 
+@functools.partial(jax.jit, static_argnames="method")
+def trace(problem: AnyProblem, method: str, start: Array | None = None) -> Trace:
+    """The run behind `solve` for "hsd", "hsd-sinr" or "wmmse"."""
+    powers = within_limits(problem, problem.p_max if start is None else start)
+    if method == "wmmse":
+        return wmmse(cast(Problem, problem), steps=FIRST_ORDER_STEPS, start=powers)
+    return hsd.scaled(problem, hsd.RATE if method == "hsd" else hsd.SINR, powers)
+
+
+@jax.jit
+def _affine(
+    problem: Problem, limits: RateLimits, alpha: Array | None, start: Array | None
+) -> Solution:
+    reduction = rate_limits.reduce(problem, limits)
+    objective = rate_limits.objective(problem, limits, reduction, alpha)
+    start = None if start is None else rate_limits.extra_powers(problem, reduction, start)
+    point = implicit.differentiable(
+        objective, best_kkt_point(*lax.stop_gradient((objective, start)))
+    )
+    found = kkt_solution(objective, point)
+    if alpha is None:
+        found = found._replace(sum_rate=implicit.optimal_value(objective, point))
+    return rate_limits.restore(problem, reduction, found)
+
+
+@jax.jit
+def _general(problem: GeneralProblem, start: Array | None) -> Solution:
+    return implicit.without_derivatives(general.solve(problem, start))
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _first_order(
+    problem: Problem, method: str, limits: RateLimits, start: Array | None
+) -> Solution:
+    reduction = rate_limits.reduce(problem, limits)
+    start = None if start is None else rate_limits.extra_powers(problem, reduction, start)
+    found = trace(problem if reduction is None else reduction.problem, method, start).solution
+    return implicit.without_derivatives(rate_limits.restore(problem, reduction, found))
+
+
 @jax.jit
 def _max_min(problem: AnyProblem) -> Solution:
     powers = within_limits(problem, boundary(problem, jnp.ones_like(problem.weights)).powers)
     reached = sinr(problem, powers)
     spread = 1 - reached.min() / reached.max()
-    return make_solution(problem, powers, spread, newton.tolerance(powers.dtype))
+    return make_solution(problem, powers, spread, optimality.tolerance(powers.dtype))

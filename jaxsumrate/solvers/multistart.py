@@ -1,106 +1,132 @@
-"""The default solver: many cheap starts, and Newton's method from the most promising."""
+"""The default solver: many cheap starts, a search from the best, and then Newton's method."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsumrate.linalg import TINY, largest, matvec, total, vecmat
-from jaxsumrate.problem import Problem, sum_rate
-from jaxsumrate.solvers import newton
-from jaxsumrate.solvers.optimality import kkt_residual, marginals
-from jaxsumrate.solvers.solution import Solution, make_solution, within_limits
+from jaxsumrate.linalg import largest
+from jaxsumrate.solvers import barrier, newton, switching, warm_up
+from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.solvers.optimality import KktPoint, cross_coupling, kkt_residual, tolerance
+from jaxsumrate.solvers.solution import Solution, make_solution
 
-MAX_STARTS = 32
-QUIET = 1e-2
-# Enough to tell which local optimum a start is heading for.
-WARM_UP_STEPS = 20
-# Beyond this many users a Newton step costs as much as a hundred warm-up steps.
-MANY_USERS = 64
-
-
-def best_kkt_point(problem: Problem) -> tuple[Array, Array]:
-    """Feasible powers, and the budgets' prices there, in the problem's own units."""
-    scaled = newton.normalised(problem)
-    starts = _starts(scaled)
-    for steps, survivors in _heats(len(problem.p_max), len(problem.budgets)):
-        starts = jax.vmap(functools.partial(_warm_up, scaled, steps))(starts)
-        values = jax.vmap(sum_rate, (None, 0))(scaled, starts)
-        starts = starts[lax.top_k(values, min(survivors, len(starts)))[1]]
-    return polish(problem, starts * problem.p_max[None])
+# Up to this many users, every pattern of users on and off is a start.
+FEW_USERS = 6
+# Warm-up steps for each user before a plain problem goes to Newton's method. One Newton step costs
+# about as much as N of them, and they save several.
+SETTLING_STEPS = 2
 
 
-def most_promising(problem: Problem, starts: Array) -> Array:
+class Effort(NamedTuple):
+    """How many starts there are, their warm-up steps, and the switches in a round of the search."""
+
+    starts: int
+    steps: int
+    switches: int
+
+
+def effort(objective: Objective) -> Effort:
+    """A warm-up step costs N (N + K), so larger problems get fewer. More gained little."""
+    budgets, users = objective.problem.budgets.shape
+    if users <= 12:
+        return Effort(starts=32, steps=40, switches=64)
+    if budgets > 32:
+        return Effort(starts=4, steps=20, switches=7)
+    return Effort(32, 20, 64) if users <= 64 else Effort(8, 20, 31)
+
+
+def best_kkt_point(objective: Objective, start: Array | None = None) -> KktPoint:
+    """Feasible powers and the multipliers there, from the usual starts or from `start`."""
+    scaled = objective.normalised()
+    found = search(scaled, None if start is None else start / objective.unit)
+    return _in_own_units(objective, _climb(scaled, found))
+
+
+def polish(objective: Objective, powers: Array) -> KktPoint:
+    """The KKT point above feasible `powers`, with no search."""
+    scaled = objective.normalised()
+    return _in_own_units(objective, _climb(scaled, warm_up.init(scaled, powers / objective.unit)))
+
+
+def most_promising(objective: Objective, starts: Array) -> Array:
     """The best feasible powers among `[count, N]` starts, before and after a warm-up."""
-    scaled, shares = newton.normalised(problem), starts / problem.p_max[None]
-    warmed = jax.vmap(functools.partial(_warm_up, scaled, WARM_UP_STEPS))(shares)
-    candidates = jnp.vstack([starts, warmed * problem.p_max[None]])
-    candidates = jax.vmap(within_limits, (None, 0))(problem, jnp.nan_to_num(candidates))
-    return candidates[jnp.argmax(jax.vmap(sum_rate, (None, 0))(problem, candidates))]
+    shares = jnp.nan_to_num(starts / objective.unit[None])
+    best = _best_start(objective.normalised(), shares, shares)
+    return objective.capped(objective.feasible(best.powers * objective.unit))
 
 
-def polish(problem: Problem, starts: Array) -> tuple[Array, Array]:
-    """The best KKT point that Newton's method reaches from `[count, N]` feasible starts."""
-    scaled = newton.normalised(problem)
-
-    def climb(start: Array) -> tuple[Array, Array, Array]:
-        shares, prices = newton.climb(scaled, jnp.minimum(start / problem.p_max, 1))
-        powers = within_limits(problem, shares * problem.p_max)
-        return sum_rate(problem, powers), powers, prices * largest(problem.weights)
-
-    tiny = len(problem.p_max) <= TINY
-    values, powers, prices = jax.vmap(climb)(starts) if tiny else lax.map(climb, starts)
-    best = jnp.argmax(values)
-    return powers[best], prices[best]
-
-
-def kkt_solution(problem: Problem, powers: Array, prices: Array) -> Solution:
-    """The solution at feasible `powers`, held to the tolerance of Newton's method."""
-    fixed = lax.stop_gradient((problem, powers, prices, sum_rate(problem, powers)))
-    residual = kkt_residual(*fixed)
-    return make_solution(problem, powers, residual, newton.tolerance(powers.dtype))
+def search(objective: Objective, start: Array | None) -> warm_up.State:
+    """Powers near the best local optimum that it finds, for a `normalised` objective."""
+    if start is None:
+        patterns = _patterns(objective)
+        heard = _heard(objective)
+        # The others are quiet enough for those who are on to hear them below the noise.
+        starts = jnp.where(patterns > 0, 1, warm_up.QUIET / jnp.maximum(patterns @ heard, 1))
+        best = _best_start(objective, patterns, starts)
+    else:
+        given = warm_up.init(objective, start)
+        audible = jnp.maximum(given.powers, warm_up.quiet(objective, given))
+        best = _best_start(objective, start[None], audible[None])
+    return switching.improve(objective, best, effort(objective).switches)
 
 
-def _heats(users: int, budgets: int) -> list[tuple[int, int]]:
-    """How many warm-up steps each heat runs, and how many starts survive it."""
-    # The warm-up only guesses at the budgets' prices, so its ranking is less sure with them.
-    factor = 3 if budgets else 1
-    if users <= MANY_USERS:
-        return [(max(WARM_UP_STEPS, users), 3 * factor)]
-    return [(WARM_UP_STEPS, 3 * factor), (40, factor), (400, factor)]
+def kkt_solution(objective: Objective, point: KktPoint) -> Solution:
+    """The solution at feasible powers, held to the tolerance of Newton's method."""
+    fixed, (powers, prices) = lax.stop_gradient((objective, point))
+    value = fixed.utility(fixed.sinr(powers))
+    residual = kkt_residual(fixed.constrained(powers), powers, prices, value)
+    return make_solution(objective.problem, point.powers, residual, tolerance(powers.dtype))
 
 
-def _starts(problem: Problem) -> Array:
-    """Full power, and each of the strongest users nearly alone."""
-    users = len(problem.noise)
+def _best_start(objective: Objective, given: Array, starts: Array) -> warm_up.State:
+    """The best of `starts` after a warm-up, unless one of `given` is better as it is."""
+
+    def warmed(start: Array) -> tuple[warm_up.State, Array]:
+        state = warm_up.run(objective, warm_up.init(objective, start), effort(objective).steps)
+        return warm_up.scored(objective, state)
+
+    states, values = jax.vmap(warmed)(starts)
+    best = jax.tree.map(lambda field: field[jnp.argmax(values)], states)
+    given = jax.vmap(objective.feasible)(given)
+    powers = given[jnp.argmax(jnp.nan_to_num(jax.vmap(objective.value)(given)))]
+    is_better = objective.value(powers) > values.max()
+    as_given = warm_up.moved(objective, best, powers)
+    return jax.tree.map(functools.partial(jnp.where, is_better), as_given, best)
+
+
+def _patterns(objective: Objective) -> Array:
+    """Who is on in each start: all, those with no stronger rival, and the strongest each alone."""
+    problem, count = objective.problem, effort(objective).starts - 2
+    users, dtype = len(problem.noise), problem.noise.dtype
+    if users <= FEW_USERS:
+        return jnp.asarray(np.arange(1, 2**users)[:, None] >> np.arange(users) & 1, dtype)
     solo = problem.weights * jnp.log1p(problem.solo_sinr())
-    leaders = lax.top_k(solo, MAX_STARTS - 1)[1] if users >= MAX_STARTS else jnp.arange(users)
-    # The others are quiet enough for the leader to hear them below its noise.
-    heard = problem.coupling[leaders] / problem.noise[leaders, None]
-    alone = jnp.where(leaders[:, None] == jnp.arange(users)[None], 1, QUIET / jnp.maximum(heard, 1))
-    return jnp.concatenate([problem.p_max[None], alone])
+    rivals = (_heard(objective) > 1) | (_heard(objective).T > 1)
+    unrivalled = ~(rivals & (solo[None] > solo[:, None])).any(axis=1)
+    leaders = lax.top_k(solo, count)[1] if users > count else jnp.arange(users)
+    alone = leaders[:, None] == jnp.arange(users)[None]
+    return jnp.vstack([jnp.ones(users, bool), unrivalled, alone]).astype(dtype)
 
 
-def _warm_up(problem: Problem, steps: int, powers: Array) -> Array:
-    """Multiplies each power by its gain over its cost, with momentum.
+def _heard(objective: Objective) -> Array:
+    """Each receiver's interference from each other user at full power, over its noise."""
+    return cross_coupling(objective.problem) / objective.problem.noise[:, None]
 
-    This is heavy-ball ascent in the logarithms. Unlike WMMSE it is quick at high SINR, and the
-    momentum both damps its oscillation and speeds up the slow trade between distant users.
-    """
-    floor = jnp.finfo(powers.dtype).tiny ** 0.5
 
-    def rebalance(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        powers, previous = state
-        gain, harm = marginals(problem, powers)
-        # What scaling all powers would gain is the price of the tight budgets, split evenly.
-        tight = (matvec(problem.budgets, powers) > 0.99).astype(powers.dtype)
-        price = jnp.maximum(total(powers * (gain - harm)), 0) / jnp.maximum(total(tight), 1)
-        cost = jnp.maximum(harm + vecmat(price * tight, problem.budgets), floor)
-        root = jnp.sqrt(gain / cost * jnp.clip(powers / previous, 0.5, 2))
-        following = jnp.clip(powers * root * jnp.sqrt(root), floor, 1)
-        return following / problem.norm(following), powers
+def _climb(objective: Objective, state: warm_up.State) -> KktPoint:
+    if not objective.is_plain:
+        return barrier.climb(objective, KktPoint(state.powers, state.prices))
+    settled = warm_up.run(objective, state, SETTLING_STEPS * len(state.powers)).powers
+    start = jnp.where(
+        objective.value(settled) > objective.value(state.powers), settled, state.powers
+    )
+    return KktPoint(newton.climb(objective.problem, start), state.prices)
 
-    powers = jnp.maximum(powers / problem.norm(powers), floor)
-    powers, _ = lax.fori_loop(0, steps, rebalance, (powers, powers))
-    return jnp.where(problem.weights > 0, powers, 0)
+
+def _in_own_units(objective: Objective, point: KktPoint) -> KktPoint:
+    powers = objective.capped(objective.feasible(point.powers * objective.unit))
+    return KktPoint(powers, point.prices * largest(objective.problem.weights))

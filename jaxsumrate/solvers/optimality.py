@@ -6,10 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.linalg import diagonal, largest, matvec, total, vecmat
+from jaxsumrate.linalg import diagonal, largest, matmul, matvec, total, vecmat
 from jaxsumrate.problem import Problem
 
 MAX_PRICE_SWEEPS = 200
+# Newton's methods go on to this many times less than the tolerance, for the rounding that follows.
+SAFETY = 8
+# Their first damping is light, since a warm-up has brought them close.
+FIRST_DAMPING = 1e-3
 
 
 class Marginals(NamedTuple):
@@ -22,6 +26,32 @@ class Marginals(NamedTuple):
 
     gain: Array
     harm: Array
+
+
+class KktPoint(NamedTuple):
+    """Powers, and the multipliers of the budgets and then of the caps, or a guess at both."""
+
+    powers: Array
+    prices: Array
+
+
+def tolerance(dtype: jnp.dtype) -> float:
+    """The KKT residual that counts as converged: 4e-11 in float64, 2e-5 in float32."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def floor(dtype: jnp.dtype) -> float:
+    """Stands in for zero where a quotient or a logarithm must stay finite."""
+    return float(jnp.finfo(dtype).tiny) ** 0.5
+
+
+def next_damping(damping: Array, gained: Array, error: Array) -> Array:
+    """The Levenberg-Marquardt rule: less after a step that gained, and else more.
+
+    It jumps by no more than the gradient's relative `error`, so that flat directions stay quick.
+    """
+    less = jnp.maximum(damping / 8, jnp.finfo(damping.dtype).eps)
+    return jnp.where(gained, less, 10 * damping + jnp.minimum(error, FIRST_DAMPING**2))
 
 
 def cross_coupling(problem: Problem) -> Array:
@@ -38,6 +68,30 @@ def marginals(problem: Problem, powers: Array) -> Marginals:
     return Marginals(
         slope * (foreign / interference), vecmat(slope * (powers / interference), cross)
     )
+
+
+def curvature(problem: Problem, powers: Array) -> tuple[Array, Array]:
+    """Minus the Hessian of `Σ w (log T - log I)`, and the diagonal of that of its concave half."""
+    interference = problem.interference(powers)
+    received = interference + powers
+    own = problem.weights / received / received
+    sinr = powers / interference
+    # Half of the convex part plus the mixed part; adding the transpose completes both.
+    weighted = (own * sinr * (1 + sinr / 2))[:, None] * problem.coupling
+    half = own[:, None] * problem.coupling - matmul(problem.coupling.T, weighted)
+    concave = own + 2 * own * diagonal(problem.coupling) + vecmat(own, problem.coupling**2)
+    return jnp.diag(own) + half + half.T, jnp.maximum(concave, floor(powers.dtype))
+
+
+def scale(problem: Problem, powers: Array) -> Array:
+    """`Σ w s / (1 + s)`: a lower bound on the sum rate, and the scale of its derivatives."""
+    shares = powers / (problem.interference(powers) + powers)
+    return jnp.maximum(total(problem.weights * shares), floor(powers.dtype))
+
+
+def budget_sizes(problem: Problem, powers: Array) -> Array:
+    """The size of the terms in each budget: 1, but for a cap, whose terms cancel."""
+    return 1 + matvec(jnp.maximum(-problem.budgets, 0), powers)
 
 
 def kkt_residual(problem: Problem, powers: Array, prices: Array, value: Array) -> Array:
@@ -58,15 +112,16 @@ def user_errors(
 ) -> Array:
     """Each user's share of `kkt_residual`."""
     gain, cost = gradient.gain, gradient.harm + vecmat(prices, problem.budgets)
+    size = gain + gradient.harm + vecmat(prices, jnp.abs(problem.budgets))
     room = jnp.where(gain > cost, problem.p_max - powers, powers)
-    relative = jnp.abs(gain - cost) / jnp.maximum(gain + cost, jnp.finfo(powers.dtype).tiny)
+    relative = jnp.abs(gain - cost) / jnp.maximum(size, jnp.finfo(powers.dtype).tiny)
     return jnp.minimum(relative, jnp.abs(gain - cost) * room / value)
 
 
 def budget_errors(problem: Problem, powers: Array, prices: Array, value: Array) -> Array:
     """Each budget's share of `kkt_residual`."""
     slack = 1 - matvec(problem.budgets, powers)
-    return jnp.maximum(-slack, prices * slack / value)
+    return jnp.maximum(-slack / budget_sizes(problem, powers), prices * slack / value)
 
 
 def clearing_prices(

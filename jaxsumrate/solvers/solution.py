@@ -12,6 +12,8 @@ from jaxsumrate.problem import AnyProblem
 
 # HSD and WMMSE gain digits slowly, so they count as converged at this KKT residual.
 FIRST_ORDER_TOLERANCE = 1e-3
+# `solve` runs them this long, which brings most of the paper's drops within 1e-6 of the optimum.
+FIRST_ORDER_STEPS = 4000
 
 
 class Status(enum.IntEnum):
@@ -20,6 +22,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     ITERATION_LIMIT = 1
     NUMERICAL_FAILURE = 2
+    INFEASIBLE = 3
 
 
 class Solution(NamedTuple):

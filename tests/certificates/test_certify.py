@@ -21,10 +21,18 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import certify, half_spaces, race, schedule, search, sinr_search
+from jaxsumrate.certificates import (
+    half_spaces,
+    race,
+    schedule,
+    search,
+    single,
+    sinr_search,
+)
 from jaxsumrate.certificates.certificate import Tolerance
 from jaxsumrate.certificates.certify import narrow
 from jaxsumrate.certificates.half_spaces import convexity_bound, half_space
+from jaxsumrate.solvers.objective import Objective
 
 
 def hard_problem(users=70):
@@ -132,7 +140,7 @@ def test_a_network_of_real_size_closes_without_a_search(monkeypatch):
 
 def test_a_first_call_that_spends_its_time_compiling_still_proves_something(monkeypatch):
     clock = itertools.chain([0], itertools.repeat(100))
-    for module in (certify, schedule):
+    for module in (single, schedule):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
     monkeypatch.setattr(sinr_search, "WORK_PER_CALL", 1)
     assert jsr.certify(book_drop(), max_seconds=8, relative_tolerance=0.005).certified
@@ -156,7 +164,9 @@ def test_the_search_with_the_best_bound_gets_most_of_the_time(monkeypatch, leade
             yield race.Report((100 if name == leader else 200) - 0.01 * len(turns), 1)
 
     problem = case_problem("six_users")
-    standing = race.Standing(problem, Tolerance(1e-4, 0), *first_incumbent(problem, np.ones(6)))
+    standing = race.Standing(
+        Objective(problem), Tolerance(1e-4, 0), *first_incumbent(problem, np.ones(6))
+    )
     *_, last = race.race({name: steady(name) for name in "ab"}, standing, seconds=40)
     assert last.proof == leader and 5 < turns.count(leader) / turns.count(other) < 8
 

@@ -9,12 +9,15 @@ import jaxsumrate as jsr
 from jaxsumrate.certificates import sinr_search
 from jaxsumrate.certificates.certificate import Tolerance
 from jaxsumrate.certificates.race import Standing
+from jaxsumrate.solvers.objective import Objective
 
 
 def searched(problem, reports):
     """Branches on SINRs alone, from zero powers, and holds every stage to the price search."""
     best = max(brute_force(problem, 11), jsr.certify(problem, 1e-7).solution.sum_rate)
-    standing = Standing(problem, Tolerance(0, 1e-3), *first_incumbent(problem, np.zeros(3)))
+    standing = Standing(
+        Objective(problem), Tolerance(0, 1e-3), *first_incumbent(problem, np.zeros(3))
+    )
     stages = (search(problem, standing) for search in (sinr_search.root, sinr_search.branch))
     for report in itertools.islice(itertools.chain(*stages), reports):
         assert best <= report.bound

@@ -17,7 +17,7 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.solvers import newton, optimality
+from jaxsumrate.solvers import optimality
 
 
 @every_case
@@ -43,7 +43,7 @@ def test_gradient_and_hessian_match_autodiff():
     gain, harm = optimality.marginals(problem, powers)
     assert_allclose(gain - harm, jax.jit(jax.grad(jsr.sum_rate, 1))(problem, powers))
     hessian = jax.jit(jax.hessian(jsr.sum_rate, 1))(problem, powers)
-    assert_allclose(-newton._curvature(problem, powers)[0], hessian)
+    assert_allclose(-optimality.curvature(problem, powers)[0], hessian)
 
 
 @pytest.mark.parametrize(("users", "budgets"), [(3, 0), (3, 1), (4, 3), (16, 0), (9, 5)])

@@ -1,0 +1,127 @@
+"""A local search that switches one user on or off at a time, and lets the others adapt.
+
+No single start gets every part of a large network right. This search mends the parts one by one.
+Objectives must be `normalised`.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsumrate.linalg import diagonal, largest, vecmat
+from jaxsumrate.solvers import warm_up
+from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.solvers.optimality import cross_coupling
+
+# Warm-up steps after a switch. The user is held for half, or it would switch straight back.
+STEPS = 16
+# Where there is room, each user is also tried at this share of its power: some optima have a user
+# between its limits, whom neither end leads to.
+TURNED_DOWN = 0.25
+# A switch has gained if it adds this share of the value. Less is within the warm-up's error.
+LEAST_GAIN = 1e-5
+# A switch has moved the users whose rate changed by this share of the largest change.
+MOVED = 0.1
+# The search ends after trying each user about this often. It rarely needs more than three.
+MAX_SWEEPS = 8
+
+
+class Search(NamedTuple):
+    """The best state so far, how often each user was tried, and whether the last round gained."""
+
+    incumbent: warm_up.State
+    tries: Array
+    gained: Array
+
+
+class Merger(NamedTuple):
+    """The candidates that wait to be merged, the state that they merge into, and its value."""
+
+    waiting: Array
+    state: warm_up.State
+    value: Array
+
+
+def improve(objective: Objective, start: warm_up.State, width: int) -> warm_up.State:
+    """Tries `width` users in a round, the most promising first, until a round gains nothing."""
+    users = len(start.powers)
+
+    def goes_on(search: Search) -> Array:
+        return search.gained & (search.tries.min() < MAX_SWEEPS)
+
+    def next_round(search: Search) -> Search:
+        incumbent, tries, _ = search
+        block, levels = jnp.arange(users), _opposite(objective, incumbent)
+        if width < users:
+            block = jnp.lexsort((-_promise(objective, incumbent, levels), tries))[:width]
+            levels = levels[block]
+        elif width >= 8 * users:
+            block, levels = jnp.tile(block, 2), jnp.append(levels, TURNED_DOWN * incumbent.powers)
+        incumbent, gained = _round(objective, incumbent, block, levels)
+        return Search(incumbent, tries.at[block].add(1), gained)
+
+    first = Search(start, jnp.zeros(users, int), jnp.array(True))
+    return lax.while_loop(goes_on, next_round, first).incumbent
+
+
+def _round(
+    objective: Objective, incumbent: warm_up.State, block: Array, levels: Array
+) -> tuple[warm_up.State, Array]:
+    """Takes the best switch, and from each of the next best the users that it moved."""
+    # Row 0 switches nobody, so that what a few more steps gain is not put down to a switch.
+    switch = functools.partial(_switched, objective, incumbent)
+    found, values = jax.vmap(switch)(jnp.append(-1, block), jnp.pad(levels, (1, 0)))
+    rates = jnp.log1p(jax.vmap(objective.sinr)(found.powers))
+    changes = jnp.abs(rates - rates[:1])
+    gains = (values > values[0] * (1 + LEAST_GAIN)) & (changes.max(1) > MOVED * rates[0].mean())
+
+    def merge(merger: Merger) -> Merger:
+        row = jnp.argmax(jnp.where(merger.waiting, values, -jnp.inf))
+        moved = changes[row] > MOVED * largest(changes[row])
+        powers = jnp.where(moved, found.powers[row], merger.state.powers)
+        trial = warm_up.scored(objective, warm_up.moved(objective, merger.state, powers))
+        kept = jax.tree.map(
+            functools.partial(jnp.where, trial[1] > merger.value), trial, merger[1:]
+        )
+        return Merger(merger.waiting.at[row].set(False), *kept)
+
+    best = jnp.argmax(values)
+    merger = Merger(gains.at[best].set(False), *jax.tree.map(lambda x: x[best], (found, values)))
+    # A handful of users have no separate parts, and merging would only add to the compilation.
+    if len(incumbent.powers) > 6:
+        merger = lax.while_loop(lambda merger: merger.waiting.any(), merge, merger)
+    is_better = merger.value >= objective.value(incumbent.powers)
+    kept = jax.tree.map(functools.partial(jnp.where, is_better), merger.state, incumbent)
+    return kept, gains.any() & is_better
+
+
+def _switched(
+    objective: Objective, incumbent: warm_up.State, user: Array, level: Array
+) -> tuple[warm_up.State, Array]:
+    """Where the warm-up leads after setting `user` to `level`, and the value there."""
+    chosen, quiet = jnp.arange(len(incumbent.powers)) == user, warm_up.quiet(objective, incumbent)
+    powers = jnp.where(chosen, level, jnp.maximum(incumbent.powers, quiet))
+    start = warm_up.moved(objective, incumbent, powers)
+    return warm_up.scored(objective, warm_up.run(objective, start, STEPS, chosen))
+
+
+def _opposite(objective: Objective, state: warm_up.State) -> Array:
+    """Each user's power once switched: quiet, or as loud as the budgets' prices would have it."""
+    weights, quiet = objective.tangent(state.powers).weights, warm_up.quiet(objective, state)
+    loud = jnp.where(state.costs > weights, weights / state.costs, 1)
+    return jnp.where(state.powers > jnp.sqrt(quiet * loud), quiet, loud)
+
+
+def _promise(objective: Objective, state: warm_up.State, opposite: Array) -> Array:
+    """What each switch would gain if nobody adapted, but a user who comes on were undisturbed."""
+    problem, powers = objective.tangent(state.powers), state.powers
+    interference = problem.interference(powers)
+    heard = interference[:, None] + cross_coupling(problem) * (opposite - powers)[None]
+    rates = jnp.log1p(powers[:, None] / jnp.maximum(heard, problem.noise[:, None]))
+    undisturbed = problem.noise + diagonal(problem.coupling) * opposite
+    own = jnp.log1p(opposite / jnp.where(opposite > powers, undisturbed, interference))
+    rates = jnp.where(jnp.eye(len(powers), dtype=bool), own[None], rates)
+    return vecmat(problem.weights, rates) - state.costs * (opposite - powers)

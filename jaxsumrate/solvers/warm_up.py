@@ -1,0 +1,150 @@
+"""Cheap multiplicative steps, which show where a start is heading before Newton's method runs.
+
+Objectives must be `normalised`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsumrate.linalg import largest, matvec, total, vecmat
+from jaxsumrate.problem import Problem
+from jaxsumrate.solvers import optimality
+from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.solvers.optimality import marginals
+
+# A user who is off is raised to a power that costs the others this share of a nat.
+QUIET = 1e-2
+# No price falls below this share of the mean, so that it can recover within a few steps.
+LEAST_PRICE = 1e-3
+# A user near its own limit pays for a budget only the price at which it would just reach that
+# limit, taken as its present one over this power of its share.
+LIMIT_SHARPNESS = 4
+
+
+class State(NamedTuple):
+    """An iterate.
+
+    Attributes:
+        powers: positive.
+        previous: the powers one step earlier.
+        loads: the share of each budget that the powers use.
+        prices: the budgets' multipliers.
+        costs: what the budgets charge each user for a unit of power.
+        discounts: the share of each user's weight that its cap leaves; None without caps.
+    """
+
+    powers: Array
+    previous: Array
+    loads: Array
+    prices: Array
+    costs: Array
+    discounts: Array | None
+
+
+def init(objective: Objective, powers: Array) -> State:
+    """The state at `powers`, scaled to the limits, with the fullest budgets priced highest."""
+    least = optimality.floor(powers.dtype)
+    powers = jnp.maximum(powers, least)
+    problem = objective.tangent(powers)
+    norm = (
+        problem.norm(powers) if objective.max_sinr is None else jnp.maximum(problem.norm(powers), 1)
+    )
+    powers = jnp.maximum(powers / norm, least)
+    loads = matvec(problem.budgets, powers)
+    prices = loads**4 * optimality.scale(problem, powers) / max(len(loads), 1) + least
+    discounts = None if objective.max_sinr is None else jnp.ones_like(powers)
+    return State(powers, powers, loads, prices, vecmat(prices, problem.budgets), discounts)
+
+
+def moved(objective: Objective, state: State, powers: Array) -> State:
+    """The state at other powers, with the same multipliers and no momentum."""
+    powers = jnp.maximum(powers, optimality.floor(powers.dtype))
+    loads = matvec(objective.tangent(powers).budgets, powers)
+    return state._replace(powers=powers, previous=powers, loads=loads)
+
+
+def run(objective: Objective, state: State, steps: int, held: Array | bool = False) -> State:
+    """Takes that many steps. The users who are `held` are so for the first half of them."""
+
+    def advance(count: int, state: State) -> State:
+        return step(objective, state, held & (2 * count < steps))
+
+    return lax.fori_loop(0, steps, advance, state)
+
+
+def step(objective: Objective, state: State, held: Array | bool = False) -> State:
+    """Multiplies each power that is not `held` by its gain over its cost, with momentum.
+
+    This is heavy-ball ascent in the logarithms: `p <- p (gain / cost · p / previous)^(3/4)`. Unlike
+    WMMSE it is quick at high SINR, and the momentum both damps its oscillation and speeds up the
+    slow trade between distant users.
+    """
+    powers, discounts = state.powers, state.discounts
+    least, problem = optimality.floor(powers.dtype), objective.tangent(powers)
+    # A cap's multiplier comes off its user's weight, and so off the harm that others do to it.
+    weights = problem.weights if discounts is None else problem.weights * discounts
+    gain, harm = marginals(problem._replace(weights=weights), powers)
+    if len(state.prices):
+        state = _repriced(problem, state, gain - harm)
+    ratio = gain / jnp.maximum(harm + state.costs, least)
+    if discounts is not None:
+        ratio /= discounts
+    if objective.fairness is not None:
+        # The weights now move with the rates, which would make a full step overshoot.
+        ratio **= 1 / (1 + objective.fairness.alpha)
+
+    root = jnp.sqrt(ratio * jnp.clip(powers / state.previous, 0.5, 2))
+    following = jnp.clip(jnp.where(held, powers, powers * root * jnp.sqrt(root)), least, 1)
+    if objective.max_sinr is not None:
+        ceiling = objective.max_sinr * problem.interference(powers)
+        discounts = jnp.where(following > ceiling, jnp.clip(1 / ratio, least**0.25, 1), 1)
+        following = jnp.clip(ceiling, least, following)
+
+    # Scaling all powers up raises every SINR, which is of use unless there are caps.
+    loads = matvec(problem.budgets, following)
+    norm = jnp.maximum(largest(following), largest(loads)) if len(loads) else largest(following)
+    norm = norm if discounts is None else jnp.maximum(norm, 1)
+    return State(following / norm, powers, loads / norm, state.prices, state.costs, discounts)
+
+
+def quiet(objective: Objective, state: State) -> Array:
+    """Powers that barely disturb anyone, yet from which a few steps can switch a user on."""
+    problem = objective.tangent(state.powers)
+    nat = jnp.minimum(optimality.scale(problem, state.powers), largest(problem.weights))
+    return QUIET * nat / jnp.maximum(marginals(problem, state.powers).harm + state.costs, nat)
+
+
+def scored(objective: Objective, state: State) -> tuple[State, Array]:
+    """The state with feasible powers, and their value."""
+    powers = objective.feasible(state.powers)
+    budgets = objective.tangent(powers).budgets
+    if 1 < len(budgets) <= len(powers):
+        # Scaling all users for one budget's excess would hide a gain; this scales only its own.
+        loads = largest(jnp.where(budgets > 0, state.loads[:, None], 0))
+        fitted = objective.feasible(state.powers / jnp.maximum(loads, state.powers))
+        powers = jnp.where(objective.value(fitted) > objective.value(powers), fitted, powers)
+    value = objective.value(powers)
+    state = moved(objective, state, powers)._replace(previous=state.previous)
+    return state, jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+def _repriced(problem: Problem, state: State, gradient: Array) -> State:
+    """Multiplies each price by the demand for its budget, and scales all to their known sum.
+
+    At a KKT point the prices of all limits sum to `p·∇f`, the gain from scaling every power.
+    """
+    powers, loads, least = state.powers, state.loads, optimality.floor(gradient.dtype)
+    bids = powers * jnp.minimum(gradient, state.costs / (powers**LIMIT_SHARPNESS + least))
+    worth = jnp.maximum(total(bids), LEAST_PRICE * total(powers * gradient))
+    # It fades out as the fullest budget comes loose.
+    worth = jnp.maximum(worth, least) * jnp.minimum(largest(loads), 1) ** 8
+
+    demand = jnp.clip(matvec(problem.budgets, bids / (state.costs + least)), loads / 2, 2 * loads)
+    prices = jnp.maximum(state.prices * demand, LEAST_PRICE * total(state.prices) / len(loads))
+    # Charging for the present load too keeps the prices from oscillating.
+    charged = prices * loads**2
+    factor = worth / jnp.maximum(total(charged * loads), least)
+    costs = vecmat(charged * factor, problem.budgets)
+    return state._replace(prices=prices * factor + least, costs=costs)
