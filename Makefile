@@ -24,11 +24,14 @@ beyond: $(READY)
 	$(RUN) experiments/rate_region.py
 	$(RUN) experiments/access_point_placement.py
 	$(RUN) experiments/proved_gap.py
+	$(RUN) experiments/fairness.py
 
 # CHANNELS is the path of the published interference channels; see docs/performance.md.
 bench: $(READY)
 	$(RUN) experiments/benchmarks/hsd_step.py
 	$(RUN) experiments/benchmarks/solve.py
+	$(RUN) experiments/benchmarks/budgets.py $(if $(DOWNLINKS),--files $(DOWNLINKS))
+	$(RUN) experiments/benchmarks/global_optima.py
 	$(RUN) experiments/benchmarks/perron.py
 	$(RUN) experiments/benchmarks/sampled_test.py
 	$(RUN) experiments/benchmarks/scaling.py

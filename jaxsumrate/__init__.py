@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxsumrate.certificates.certify import Certificate, certify
     from jaxsumrate.certificates.direct import upper_bound
     from jaxsumrate.eigenpair import perron
-    from jaxsumrate.files.loading import load_problem
+    from jaxsumrate.files.loading import load_problem, load_study
     from jaxsumrate.general import GeneralProblem, general_problem
     from jaxsumrate.problem import Problem, from_gains, make_problem, sinr, sum_rate
     from jaxsumrate.projection import hsd_step, subgradient_projection
@@ -37,6 +37,7 @@ __all__ = [
     "hsd_sinr",
     "hsd_step",
     "load_problem",
+    "load_study",
     "make_problem",
     "max_min",
     "models",
@@ -59,7 +60,7 @@ _HOMES = {
     "certificates.certify": ("Certificate", "certify"),
     "certificates.direct": ("upper_bound",),
     "eigenpair": ("perron",),
-    "files.loading": ("load_problem",),
+    "files.loading": ("load_problem", "load_study"),
     "general": ("GeneralProblem", "general_problem"),
     "problem": ("Problem", "from_gains", "make_problem", "sinr", "sum_rate"),
     "projection": ("hsd_step", "subgradient_projection"),

@@ -187,8 +187,10 @@ def tightened(problem: Problem) -> Problem:
         return problem
     xp = _array_module(problem)
     steepest = xp.asarray(problem.budgets).max(axis=-2)
-    with np.errstate(divide="ignore", over="ignore"):
-        return problem._replace(p_max=xp.minimum(xp.asarray(problem.p_max), 2 / steepest))
+    p_max = xp.asarray(problem.p_max)
+    with np.errstate(over="ignore"):
+        loose = steepest * p_max > 2
+    return problem._replace(p_max=xp.where(loose, 2 / xp.where(loose, steepest, 1), p_max))
 
 
 def require_single(problem: AnyProblem) -> None:

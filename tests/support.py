@@ -101,3 +101,11 @@ def brute_force(problem, points=41):
     grid = np.stack(np.meshgrid(*[axis] * len(problem.noise)), axis=-1)
     powers = grid.reshape(-1, len(problem.noise))[1:] * np.asarray(problem.p_max)
     return sum_rates(problem, powers / (powers @ limit_rows(problem).T).max(axis=1)[:, None]).max()
+
+
+def edge_of_region(rng, problem):
+    """Rates that feasible powers reach with a limit tight, now and then with a user off."""
+    powers = np.asarray(problem.p_max) * 10 ** rng.uniform(-2, 0, len(problem.noise))
+    powers[1:] *= rng.random(len(powers) - 1) < 0.8
+    powers /= (limit_rows(problem) @ powers).max()
+    return np.log1p(powers / (np.asarray(problem.coupling) @ powers + np.asarray(problem.noise)))

@@ -1,11 +1,12 @@
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from jax.test_util import check_grads
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
-from support import CASES, case_problem, random_problem
+from support import CASES, assert_feasible, case_problem, random_problem
 
 import jaxsumrate as jsr
 from jaxsumrate import models
@@ -168,3 +169,60 @@ def test_what_needs_an_affine_problem_says_so():
 def test_bad_functions_are_refused(interference, norm, message):
     with pytest.raises(ValueError, match=message):
         jsr.general_problem(interference, norm, np.ones(2))
+
+
+solve_as_general = jax.jit(lambda problem: jsr.solve(as_general(problem)))
+
+
+def device_to_device(rng):
+    """Six short links at an SNR of about 60 dB, with one budget that nothing uses up."""
+    senders = rng.uniform(0, rng.choice([100, 400]), (1, 6, 2))
+    receivers = senders.swapaxes(0, 1) + rng.uniform(-40, 40, (6, 1, 2))
+    gains = np.linalg.norm(receivers - senders, axis=2) ** -2.0
+    return jsr.from_gains(gains, 1e-9, p_max=1, budgets=np.full((2, 6), 0.1))
+
+
+@pytest.mark.parametrize("draw", [device_to_device, lambda rng: random_problem(rng, 6, 2)])
+def test_solve_finds_the_certified_optimum_of_an_affine_mapping(draw):
+    rng = np.random.default_rng(0)
+    for problem in (draw(rng) for _ in range(15)):
+        solution, proved = (
+            solve_as_general(problem),
+            jsr.certify(problem, 0, relative_tolerance=1e-3),
+        )
+        assert solution.status == jsr.Status.CONVERGED
+        assert_feasible(problem, solution.powers)
+        assert 0.99 * proved.upper_bound <= solution.sum_rate <= proved.upper_bound
+
+
+@pytest.mark.parametrize("decibels", [0, 30, 70, 90])
+def test_the_mmse_receiver_converges_and_beats_every_pattern(decibels):
+    rng, patterns = np.random.default_rng(decibels), np.array(list(np.ndindex(2, 2, 2, 2)), float)
+    for _ in range(5):
+        channels = rng.normal(size=(4, 2)) + 1j * rng.normal(size=(4, 2))
+        receiver = models.mmse_receiver(channels, 10 ** (-decibels / 10))
+        problem = jsr.general_problem(receiver, models.lp_norm(np.inf), np.ones(4))
+        solution = jsr.solve(problem)
+        assert solution.status == jsr.Status.CONVERGED and solution.residual < 1e-9
+        best = jax.vmap(jsr.sum_rate, (None, 0))(problem, patterns).max()
+        assert solution.sum_rate >= best * (1 - 1e-12)
+
+
+def test_the_mmse_receiver_is_accurate_at_90_db():
+    rng = np.random.default_rng(0)
+    channels, powers = rng.normal(size=(4, 2)), np.array([1, 0.5, 0, 0])
+    with mpmath.workdps(50):
+        rows = [mpmath.matrix(row) for row in channels]
+        covariance = mpmath.eye(2) * mpmath.mpf(1e-9) + 0.5 * rows[1] * rows[1].T
+        expected = float(1 / (rows[0].T * covariance**-1 * rows[0])[0])
+    assert_allclose(models.mmse_receiver(channels, 1e-9)(powers)[0], expected, rtol=1e-12)
+
+
+def test_an_optimum_at_a_kink_of_the_mapping_converges():
+    def worst_case(p):
+        return jnp.stack([jnp.maximum(0.1, 2 * p[1]) + 0.01, jnp.full_like(p[0], 0.05)])
+
+    problem = jsr.general_problem(worst_case, models.lp_norm(np.inf), np.array([2.0, 1]))
+    solution = jsr.solve(problem)
+    assert solution.status == jsr.Status.CONVERGED
+    assert_allclose(solution.powers, [1, 0.05], rtol=1e-3)

@@ -47,6 +47,8 @@ def tighten(
         stage = stage._replace(
             solution=solution, upper_bound=stage.upper_bound + granted + rounding
         )
+        if stage.gap < -rounding:
+            raise ArithmeticError("the bound is below a feasible sum rate: please report this")
         if stage.certified and stage.gap > tolerance.at(float(solution.sum_rate)):
             stage = stage._replace(certified=False, stopped_by="rounding")
         yield stage
@@ -88,7 +90,8 @@ def _reduced(
     upwards = rate_limits.reduce(problem, limits, optimistic=True)
     objectives = (rate_limits.objective(problem, limits, x) for x in (exact, upwards))
     start = None if start is None else rate_limits.extra_powers(problem, exact, start)
-    granted = jnp.zeros(()) if upwards is None else problem.weights @ upwards.granted
+    # The true minimum, which the reduction's may fall short of by rounding.
+    granted = jnp.zeros(()) if exact is None else problem.weights @ limits.min_rates
     # The minimum rates and the caps are themselves rounded, and none that matters is above this.
     rounding = boxes.rounding(problem) * interference_free_bound(problem)
     return exact, next(objectives), next(objectives), start, granted, rounding

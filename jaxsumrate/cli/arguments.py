@@ -13,6 +13,7 @@ EXAMPLES = {
   jaxsumrate solve gains.csv --noise 1e-4 --p-max 1 --certify
   jaxsumrate solve gains_db.xlsx --db --noise -94dBm --p-max 100mW --bits
   jaxsumrate solve network.npz --certify --tolerance 0.5%
+  jaxsumrate solve network.npz --bits --min-rate 0.5 --max-rate 30dB --fairness 1
   jaxsumrate solve workspace.mat --var gains=H --amplitude --noise 0.1 --total-power 4
   jaxsumrate solve drops.npz --out powers.csv --plot powers.png
 """,
@@ -50,6 +51,9 @@ def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("noise", "p_max", "total_power", "weights", "self_interference")
     flags = ("db", "path_loss", "amplitude", "transpose")
     keywords = {name: getattr(options, name) for name in (*names, *flags)}
+    if options.command == "solve":
+        goal = ("min_rates", "max_rates", "fairness", "bits")
+        keywords |= {name: getattr(options, name) for name in goal}
     return keywords | {
         "variables": dict(options.var),
         "batch_axis": BATCH_AXES.get(options.batch_axis),
@@ -123,6 +127,13 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")
     add("--out", type=Path, help="save the result as .json, .csv, .npz or .mat")
     add("--plot", type=Path, help="draw it as .png, .pdf or .svg")
+    add = parser.add_argument_group(
+        "rate limits and fairness",
+        "A limit is one value or a list: a rate (0.5, 2bits), or an SINR in decibels (-3dB).",
+    ).add_argument
+    add("--min-rate", dest="min_rates", metavar="RATE", help="the least that each user gets")
+    add("--max-rate", dest="max_rates", metavar="RATE", help="the most that each user gets")
+    add("--fairness", metavar="ALPHA", help="0 is the sum rate, 1 proportional; or max-min")
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:

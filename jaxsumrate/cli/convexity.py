@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from jaxsumrate import convexity
 from jaxsumrate.cli import networks
-from jaxsumrate.cli.environment import printable
+from jaxsumrate.cli.environment import printable, warn
 from jaxsumrate.files.saving import to_json
 from jaxsumrate.problem import Problem
 
@@ -25,6 +25,8 @@ ANSWERS = {True: "yes", False: "no", None: "not tested"}
 def run(options: argparse.Namespace) -> int:
     """Prints the conditions and their consequence, for one network or counted over drops."""
     network, problems = networks.read(options)
+    if stated := network.goal.stated():
+        warn(f"caution: these tests take no account of the file's {' and '.join(stated)}")
     users = problems.noise.shape[-1]
     # A chord costs N³ for each of N limits.
     pairs = min(10_000, 16_000_000 // users**4) if options.pairs is None else options.pairs

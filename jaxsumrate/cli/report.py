@@ -25,7 +25,8 @@ def text(result: dict[str, Any]) -> str:
 def rows(result: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     """A header, and a row for each user of each drop."""
     per_user = [np.atleast_2d(result[key]).tolist() for key in ("powers", "sinr", "rates")]
-    names = [k for k in ("sum_rate", "status", "upper_bound", "certified", "proof") if k in result]
+    names = ["sum_rate", "status", "upper_bound", "certified", "proof", "target_share"]
+    names = [name for name in names if name in result]
     per_drop = [np.atleast_1d(result[key]).tolist() for key in names]
     units = [result["unit"], result["power_unit"] or ""]
     table = [
@@ -46,6 +47,13 @@ def power_heading(result: dict[str, Any]) -> str:
     return f"power ({result['power_unit']})" if result["power_unit"] else "power"
 
 
+def share(value: float) -> str:
+    """How much of the target SINRs can be met."""
+    percent = f"{100 * value:.4g}" if value < 0.999 else f"{100 * value:.12g}"
+    decibels = 10 * np.log10(max(value, np.finfo(float).tiny))
+    return f"at most {percent} % of each target SINR can be reached at once ({decibels:.3g} dB)"
+
+
 def _single(result: dict[str, Any]) -> list[str]:
     unit = result["unit"]
     table = [["user", power_heading(result), "SINR (dB)", f"rate ({unit})"]]
@@ -59,7 +67,9 @@ def _single(result: dict[str, Any]) -> list[str]:
         f"weighted sum rate: {result['sum_rate']:.9g} {unit}",
         f"status: {result['status']} (KKT residual {result['residual']:.1e})",
     ]
-    if "certified" in result:
+    if result["status"] == "infeasible":
+        lines[-1] = f"status: infeasible: {share(result['target_share'])}"
+    elif "certified" in result:
         verdict = "certified" if result["certified"] else f"not certified ({result['stopped_by']})"
         gap = f"{result['gap']:.2e} {unit} ({_percentage(result['relative_gap'])})"
         searched = result["proof"] == "transport" and result["boxes"]
@@ -80,7 +90,8 @@ def _drops(result: dict[str, Any]) -> list[str]:
         )
         if "gap" in result:
             gaps = f"{result['gap'][drop]:.2e}", _percentage(result["relative_gap"][drop])
-            table[-1] += [*(gaps if np.isfinite(value) else "--"), result["proof"][drop]]
+            has_gap = np.isfinite(result["gap"][drop])
+            table[-1] += [*(gaps if has_gap else "--"), result["proof"][drop]]
     lines = _aligned(table)
     if len(values) > DROPS_SHOWN:
         lines.append(f"... and {len(values) - DROPS_SHOWN} more")

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsumrate.files import units
 from jaxsumrate.files.axes import Axes
-from jaxsumrate.files.names import MATRICES, PER_USER, Assignment, is_in_decibels
+from jaxsumrate.files.names import MATRICES, PER_USER, RATE_LIMITS, Assignment, is_in_decibels
 from jaxsumrate.files.tables import Table
 from jaxsumrate.problem import Problem
 
@@ -34,6 +35,7 @@ class Reading(NamedTuple):
     scale: str
     transpose: bool
     batch_axis: int | None
+    bits: bool
 
 
 def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Reading) -> list[str]:
@@ -67,6 +69,9 @@ def doubts(
         senders = source.column_labels if reading.transpose else source.row_labels
         if senders and all(re.match(r"tx|transmitter", name, re.IGNORECASE) for name in senders):
             cautions.append("the receivers are labelled as transmitters; see --transpose")
+    for key in RATE_LIMITS if reading.bits else ():
+        if key in stored and units.quantity(key, stored[key], is_rate=True).unit is None:
+            cautions.append(f"the file's {key} were read in nats; --bits applies to the flags")
     along_drops = (1, axes.drops) if axes.last else (axes.drops, 1)
     for key in PER_USER if axes.drops == axes.users else ():
         if getattr(stored.get(key), "shape", ()) == along_drops and np.ptp(stored[key]) > 0:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsumrate.files import building, conventions, formats, limits, names, units
+from jaxsumrate.files import building, conventions, formats, goals, limits, names, units
 from jaxsumrate.files.axes import Axes, arrange, find_axes
 from jaxsumrate.files.building import POWERS
 from jaxsumrate.files.contents import NUMBERS, Contents, Variable
 from jaxsumrate.files.conventions import Reading
+from jaxsumrate.files.goals import Goal
 from jaxsumrate.files.saving import FORMAT_VERSION
 from jaxsumrate.files.sheets import Sheet
 from jaxsumrate.files.tables import Table
@@ -33,6 +34,7 @@ class Network(NamedTuple):
         power_unit: None if all powers were bare numbers.
         convention: how the file was read, in words.
         cautions: signs that this may not be what was meant.
+        goal: the rate limits of the sound drops, and the fairness rule.
     """
 
     problem: Problem | None
@@ -42,6 +44,22 @@ class Network(NamedTuple):
     power_unit: str | None
     convention: str
     cautions: list[str]
+    goal: Goal
+
+
+class Study(NamedTuple):
+    """A problem, and the arguments of `solve` or `alpha_fair` that its file holds; else None.
+
+    Attributes:
+        problem: one problem, or a batch.
+        min_rates: in nats, shaped like the weights, as are `max_rates`.
+        fairness: α, or "max-min".
+    """
+
+    problem: Problem
+    min_rates: Any
+    max_rates: Any
+    fairness: Any
 
 
 def load_problem(path: str | Path, **options: Any) -> Problem:
@@ -52,15 +70,35 @@ def load_problem(path: str | Path, **options: Any) -> Problem:
         **options: those of `read_network`, which are the command's flags.
 
     Raises:
-        ValueError: with the cause, also if a single drop is bad.
+        ValueError: with the cause, also if a single drop is bad, or if the file holds rate limits
+            or a fairness rule. A `Problem` has no room for those; `load_study` returns them.
     """
+    problem, *rest = _load(path, options)
+    if stated := Goal(*rest).stated():
+        raise ValueError(
+            f"{path} has {' and '.join(stated)}, which a Problem cannot hold: read it with "
+            "jsr.load_study, and pass them to solve or alpha_fair"
+        )
+    return problem
+
+
+def load_study(path: str | Path, **options: Any) -> Study:
+    """Like `load_problem`, and also returns the file's rate limits and fairness rule."""
+    return _load(path, options)
+
+
+def _load(path: str | Path, options: dict[str, Any]) -> Study:
     network = read_network(path, **options)
     if network.problem is None or network.faults:
         index, fault = min(network.faults.items())
         raise ValueError(f"{path}: drop {index}: {fault}")
     for caution in network.cautions:
-        warnings.warn(f"{path}: {caution}", stacklevel=2)
-    return Problem(*(jax.numpy.asarray(x if network.drops else x[0]) for x in network.problem))
+        warnings.warn(f"{path}: {caution}", stacklevel=3)
+    problem, min_rates, max_rates = jax.tree.map(
+        lambda x: jax.numpy.asarray(x if network.drops else x[0]),
+        (network.problem, *network.goal[:2]),
+    )
+    return Study(problem, min_rates, max_rates, network.goal.fairness)
 
 
 def read_network(
@@ -78,6 +116,10 @@ def read_network(
     amplitude: bool = False,
     transpose: bool = False,
     batch_axis: int | None = None,
+    min_rates: Any = None,
+    max_rates: Any = None,
+    fairness: Any = None,
+    bits: bool = False,
 ) -> Network:
     """Reads a file, setting bad drops aside.
 
@@ -91,9 +133,15 @@ def read_network(
         amplitude: the matrix holds real or complex amplitudes, whose squares are the gains.
         transpose: the matrix has a row for each transmitter.
         batch_axis: 0 or -1, where a stack's shape does not tell.
+        min_rates: overrides the file, like the next two. Rates may be text: "2bits", or "3dB" for
+            an SINR.
+        max_rates: likewise.
+        fairness: α, or "max-min".
+        bits: bare numbers in those two arguments are bits. In a file they are always nats.
     """
     overrides = {"noise": noise, "p_max": p_max, "total_power": total_power, "budgets": budgets}
     overrides |= {"weights": weights, "self_interference": self_interference}
+    overrides |= {"min_rates": min_rates, "max_rates": max_rates, "fairness": fairness}
     overrides = {key: value for key, value in overrides.items() if value is not None}
     if amplitude and (db or path_loss):
         flag = "--path-loss" if path_loss else "--db"
@@ -101,7 +149,7 @@ def read_network(
     scale = "path-loss" if path_loss else "db" if db else "amplitude" if amplitude else "linear"
     try:
         with formats.opened(path) as contents:
-            reading = Reading(scale, transpose, batch_axis)
+            reading = Reading(scale, transpose, batch_axis, bits)
             return _read_contents(contents, variables or {}, overrides, reading)
     except (OverflowError, ValueError) as error:
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
@@ -165,7 +213,9 @@ def _network(
     if faults and axes.drops is None:
         raise ValueError(faults[0] + " (counted after --transpose)" * reading.transpose)
 
-    notes = conventions.describe(assignment, axes, unit, reading)
+    asked = {key: value for key, value in (stored | overrides).items() if key in Goal._fields}
+    goal = goals.read(asked, axes, {*overrides} if reading.bits else set(), drop_axes)
+    notes = conventions.describe(assignment, axes, unit, reading) + goals.describe(goal)
     notes += getattr(stored[kind], "notes", ())
     cautions = [*contents.cautions, *conventions.doubts(assignment, stored, axes, reading)]
     cautions += conventions.implausible(problem, fields[kind], reading) if problem else []
@@ -174,7 +224,9 @@ def _network(
         if not contents.is_workspace and not {*assignment.unused} <= {*names.KEYS}:
             cautions.append(f"unknown keys were {notes[-1]}")
     labels = _labels(stored, kind, axes.users)
-    return Network(problem, axes.drops, faults, labels, unit, "; ".join(notes), cautions)
+    sound = (x if x is None or not faults else np.delete(x, list(faults), 0) for x in goal[:2])
+    goal = Goal(next(sound), next(sound), goal.fairness)
+    return Network(problem, axes.drops, faults, labels, unit, "; ".join(notes), cautions, goal)
 
 
 def _require_known_version(variable: Variable) -> None:
@@ -207,7 +259,8 @@ def _arrays(
     file_unit = str(np.squeeze(stored["power_unit"])) if "power_unit" in stored else None
     if file_unit not in (None, *units.WATTS):
         raise ValueError(f"power_unit is {file_unit!r}: use one of {', '.join(units.WATTS)}")
-    wanted = {k: v for k, v in (stored | overrides).items() if k not in names.METADATA}
+    others = (*names.METADATA, *Goal._fields)
+    wanted = {k: v for k, v in (stored | overrides).items() if k not in others}
     read = {
         key: units.quantity(key, value, is_power=key in POWERS) for key, value in wanted.items()
     }

@@ -3,7 +3,7 @@
 import contextlib
 import difflib
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jaxsumrate.files.contents import BARE, NUMBERS, Contents
@@ -11,10 +11,11 @@ from jaxsumrate.files.sheets import Sheet
 from jaxsumrate.files.tables import Table
 
 MATRICES = ("gains", "coupling", "ck")
-PER_USER = ("noise", "p_max", "weights", "self_interference", "bk", "sigma2")
+RATE_LIMITS = ("min_rates", "max_rates")
+PER_USER = ("noise", "p_max", "weights", "self_interference", "bk", "sigma2", *RATE_LIMITS)
 LIMITS = ("p_max", "total_power", "budgets")
 METADATA = ("format_version", "power_unit", "labels")
-KEYS = (*MATRICES, *PER_USER, "total_power", "budgets", *METADATA)
+KEYS = (*MATRICES, *PER_USER, "total_power", "budgets", "fairness", *METADATA)
 # Notes and results may stand beside a problem.
 IGNORED = re.compile(
     r"_.*|comment|description|name|source|settings(\..*)?|powers|sinr|rates|sum_rate.*"
@@ -24,6 +25,13 @@ SYNONYMS = {
     "noise": ("sigma2", "sigmasq", "noisepower", "noisevar", "noisevariance", "varnoise"),
     "p_max": ("maxpower", "powermax"),
     "total_power": ("ptot", "ptotal", "powertotal"),
+}
+# Names that are never taken for a key, since they may be in another unit, but that bring a caution.
+HINTS = {
+    "min_rates": re.compile(
+        r"(r|se|rates?|sinr|gamma)(min|target|th)|(min|target)(r|se|rates?|sinr)"
+    ),
+    "max_rates": re.compile(r"(r|se|rates?|sinr|gamma)(max|cap)|max(r|se|rates?|sinr)"),
 }
 # The share of two names that must match for one to pass as a slip for the other: "wieght" has 0.77.
 LIKENESS = 0.75
@@ -80,10 +88,15 @@ def assign(contents: Contents, mapping: Mapping[str, str], given: Collection[str
     noise = "noise" if "noise" in {*names, *given} else noise
     optional = ("weights", "self_interference", "power_unit", "labels")
     keys = [noise, *LIMITS, *optional, *["bk"] * (kind == "ck")]
+    # In a workspace these names may as well hold results, so only the exact ones are taken.
+    exact = [*RATE_LIMITS] if contents.is_workspace else []
+    keys += [] if contents.is_workspace else [*RATE_LIMITS, "fairness"]
     claim("format_version", [name for name in free if name == "format_version"])
     # The matrix's own struct or group comes before the file's top level.
     near = list(dict.fromkeys([_scope(matrix), ""]))
     for scope in near:
+        for key in exact:
+            claim(key, [name for name in free if name == scope + key])
         for key in keys:
             claim(key, [name for name in free if name == scope + key])
             claim(key, [name for name in free if _scope(name) == scope and _spells(name, key)])
@@ -136,7 +149,7 @@ def require_known(assignment: Assignment, settled: Collection[str]) -> None:
 
 
 def near_misses(assignment: Assignment, settled: Collection[str]) -> list[str]:
-    """Cautions about unused variables that may hold a limit or the weights."""
+    """Cautions about unused variables that may hold a limit, the weights or a fairness rule."""
     keys = _optional_keys(assignment, settled)
     return [
         f"{name!r} was not used, and the problem has no {key}; see --var"
@@ -213,13 +226,16 @@ def _is_square(contents: Contents, name: str) -> bool:
 
 
 def _optional_keys(assignment: Assignment, settled: Collection[str]) -> list[str]:
-    optional = (*LIMITS, "weights", "self_interference")
+    optional = (*LIMITS, "weights", "self_interference", *RATE_LIMITS, "fairness")
     return [key for key in optional if key not in assignment.names and key not in settled]
 
 
-def _resembles(name: str, keys: Iterable[str]) -> str | None:
+def _resembles(name: str, keys: Collection[str]) -> str | None:
     name = _without_decibels(name)
     word = _plain(name)
+    hinted = next((key for key, hint in HINTS.items() if hint.fullmatch(word)), None)
+    if hinted:
+        return hinted if hinted in keys else None
     for key in keys:
         likeness = difflib.SequenceMatcher(None, word, _plain(key)).ratio()
         # The first letter keeps "heights" from "weights".

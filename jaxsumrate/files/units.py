@@ -1,5 +1,6 @@
-"""Numbers and lists as they are typed, and powers with or without a unit."""
+"""Numbers and lists as they are typed, and powers and rates with or without a unit."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -10,19 +11,22 @@ from jaxsumrate.files.tables import Table
 
 WATTS = {"kW": 1e3, "W": 1.0, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12, "fW": 1e-15}
 DECIBELS = {"dbm": "mW", "dbw": "W"}
+NATS = {"nat": 1.0, "nats": 1.0, "bit": math.log(2), "bits": math.log(2)}
 
 
 class Quantity(NamedTuple):
-    """Linear values, and their unit of power if they came with one."""
+    """Linear values, and their unit if they came with one: a power's, or "nats"."""
 
     values: np.ndarray
     unit: str | None = None
 
     def in_unit(self, unit: str | None) -> np.ndarray:
-        return self.values * (WATTS[self.unit] / WATTS[unit]) if self.unit and unit else self.values
+        if not self.unit or not unit or unit == self.unit:
+            return self.values
+        return self.values * (WATTS[self.unit] / WATTS[unit])
 
 
-def quantity(name: str, value: Any, *, is_power: bool = False) -> Quantity:
+def quantity(name: str, value: Any, *, is_power: bool = False, is_rate: bool = False) -> Quantity:
     """Reads arrays, nested lists, and text such as "-94dBm", "0.7,0.8" or "1/6"."""
     if isinstance(value, Table):
         value = value.values
@@ -42,7 +46,7 @@ def quantity(name: str, value: Any, *, is_power: bool = False) -> Quantity:
 
     cells = np.asarray(value, object)
     parsed = [
-        _parse(f"{name}{list(index)}" if index else name, cell, is_power)
+        _parse(f"{name}{list(index)}" if index else name, cell, is_power, is_rate)
         for index, cell in np.ndenumerate(cells)
     ]
     units = [unit for _, unit in parsed]
@@ -64,7 +68,7 @@ def common_unit(powers: dict[str, Quantity]) -> str | None:
     return powers[with_unit[0]].unit if with_unit else None
 
 
-def _parse(where: str, cell: Any, is_power: bool) -> Quantity:
+def _parse(where: str, cell: Any, is_power: bool, is_rate: bool) -> Quantity:
     if cell is None:  # how MATLAB writes NaN in JSON; the drop is refused later, by itself
         return Quantity(np.asarray(np.nan))
     if isinstance(cell, int | float | complex):
@@ -77,8 +81,10 @@ def _parse(where: str, cell: Any, is_power: bool) -> Quantity:
 
     match = re.fullmatch(r"([^,]*[0-9.])\s*([a-zA-Zµμ]+)", typed)
     value = number(match[1]) if match else None
-    if not match or not isinstance(value, float) or not is_power:
+    if not match or not isinstance(value, float) or not (is_power or is_rate):
         raise ValueError(f"{where} is {repr(cell)[:40]}, not a plain number")
+    if is_rate:
+        return Quantity(np.asarray(_in_nats(where, value, match[2])), "nats")
     unit = re.sub("[µμ]", "u", match[2])
     if unit.lower() in DECIBELS:
         with np.errstate(over="ignore"):
@@ -86,3 +92,11 @@ def _parse(where: str, cell: Any, is_power: bool) -> Quantity:
     if unit not in WATTS:
         raise ValueError(f"{where} has the unit {unit!r}: use dBm, dBW, {', '.join(WATTS)}")
     return Quantity(np.asarray(value), unit)
+
+
+def _in_nats(where: str, value: float, unit: str) -> float:
+    if unit.lower() == "db":
+        return float(np.logaddexp(0, value * math.log(10) / 10))
+    if unit.lower() not in NATS:
+        raise ValueError(f"{where} has the unit {unit!r}: use nats, bits, or dB for an SINR")
+    return value * NATS[unit.lower()]

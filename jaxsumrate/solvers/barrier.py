@@ -80,7 +80,9 @@ def climb(objective: Objective, start: KktPoint) -> KktPoint:
         value = objective.value(point.powers / jnp.maximum(norm, 1))
         holds = value >= best.value * (1 - allowed)
         kept = jax.tree.map(lambda a, b: jnp.where(holds, a, b), (point, value), best[:2])
-        return Attempts(kept[0], kept[1], best.climbs + 1, holds & (last.residual <= allowed))
+        return Attempts(
+            kept[0], kept[1], best.climbs + 1, holds & (residual(objective, point) <= allowed)
+        )
 
     first = Attempts(start, objective.value(start.powers), jnp.array(0), jnp.array(False))
     return lax.while_loop(
@@ -128,7 +130,7 @@ def step(objective: Objective, state: State) -> State:
     costs = _costs(problem, multipliers)
     imbalance = total(jnp.abs(gain - harm - costs) * powers) / scale
     lag = LAG * jnp.minimum(imbalance, imbalance**1.5) * scale / len(slacks)
-    mu = jnp.clip(lag, state.centring * mean, mean)
+    mu = jnp.clip(jnp.where(imbalance > 64 * eps, lag, 0), state.centring * mean, mean)
 
     padded = slacks + jnp.pad(eps**PADDING * budget_sizes(problem, powers), (0, 2 * users))
     error = _slacks(problem, powers) - slacks
@@ -154,7 +156,7 @@ def step(objective: Objective, state: State) -> State:
     gains = after - before >= length * total(costs * move) - 64 * eps * before
 
     shortfall = 1 - jnp.minimum(length, dual_length)
-    centring = jnp.maximum(shortfall**2, jnp.minimum(CENTRING, (mu / scale) ** (1 / 3)))
+    centring = jnp.maximum(shortfall**2, jnp.clip((mu / scale) ** (1 / 3), eps**0.25, CENTRING))
     moved = State(
         jnp.where(gains, trial, slacks),
         jnp.where(gains, multipliers + dual_length * d_multipliers, multipliers),
@@ -163,7 +165,7 @@ def step(objective: Objective, state: State) -> State:
         state.residual,
         state.steps + 1,
     )
-    return moved._replace(residual=residual(objective, rounded(objective, moved)))
+    return moved._replace(residual=_strict_residual(objective, rounded(objective, moved)))
 
 
 def rounded(objective: Objective, state: State) -> KktPoint:
@@ -182,6 +184,27 @@ def rounded(objective: Objective, state: State) -> KktPoint:
     off |= objective.problem.weights == 0
     powers = jnp.where(off, 0, jnp.where((upper > gain * room) & (room < clearly), 1, powers))
     return KktPoint(powers, prices)
+
+
+def _strict_residual(objective: Objective, point: KktPoint) -> Array:
+    """With fairness, the residual against the least user's term and not the sum of all.
+
+    A large α gives strong users almost no weight, yet their rates should come out right too.
+    """
+    if objective.fairness is None:
+        return residual(objective, point)
+    problem, sinr = objective.constrained(point.powers), objective.sinr(point.powers)
+    terms = jnp.where(sinr > 1, problem.weights, jnp.inf)
+    least = jnp.minimum(terms.min(), optimality.scale(problem, point.powers))
+    least = jnp.maximum(least, optimality.floor(sinr.dtype))
+    users = optimality.user_errors(
+        problem, point.powers, marginals(problem, point.powers), point.prices, least
+    )
+    slacks = jnp.abs(1 - matvec(problem.budgets, point.powers)) / budget_sizes(
+        problem, point.powers
+    )
+    budgets = jnp.minimum(optimality.budget_errors(problem, *point, least), slacks)
+    return jnp.maximum(largest(jnp.append(users, budgets)), residual(objective, point))
 
 
 def _with_cap_prices(objective: Objective, start: KktPoint) -> KktPoint:

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxsumrate.general import Function, GeneralProblem
 from jaxsumrate.linalg import largest
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers import barrier, hsd, multistart, optimality, smooth
+from jaxsumrate.solvers import barrier, hsd, multistart, optimality, smooth, switching
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import KktPoint
 from jaxsumrate.solvers.solution import (
@@ -29,6 +29,8 @@ from jaxsumrate.solvers.solution import (
 
 # A polyhedral norm needs about one new cut for each tight facet. A round one is left to `smooth`.
 ROUNDS_PER_USER = 6
+# One tangent may misjudge who disturbs whom, so up to here every on/off pattern is evaluated.
+MAX_EXHAUSTIVE_USERS = 12
 # HSD's first step at a kink, in nats: short, so that it stays at the optimum that was found.
 KINK_STEP = 0.05
 
@@ -88,7 +90,10 @@ def solve(problem: GeneralProblem, start: Array | None) -> Solution:
     cuts = jax.vmap(jax.grad(scaled.norm))(corners)
     at_full = _tangent(scaled, scaled.p_max)
     objective = GeneralObjective(at_full, general=scaled, cuts=cuts, follows_norm=True)
-    found = multistart.search(objective, None if start is None else start / problem.p_max)
+    exhaustive = switching.FEW_USERS < len(alone) <= MAX_EXHAUSTIVE_USERS
+    found = multistart.search(
+        objective, None if start is None else start / problem.p_max, exhaustive
+    )
     solution = smooth.refine(
         scaled, _cutting_planes(objective, KktPoint(found.powers, found.prices))
     )

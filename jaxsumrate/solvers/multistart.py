@@ -14,29 +14,37 @@ from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import KktPoint, cross_coupling, kkt_residual, tolerance
 from jaxsumrate.solvers.solution import Solution, make_solution
 
-# Up to this many users, every pattern of users on and off is a start.
-FEW_USERS = 6
 # Warm-up steps for each user before a plain problem goes to Newton's method. One Newton step costs
 # about as much as N of them, and they save several.
 SETTLING_STEPS = 2
 
 
 class Effort(NamedTuple):
-    """How many starts there are, their warm-up steps, and the switches in a round of the search."""
+    """How hard the global optimum is looked for.
+
+    Attributes:
+        starts: at most, beyond `switching.FEW_USERS`.
+        steps: of the warm-up, for each start.
+        switches: at most, in a round of the search.
+        crosses: whether the best start takes over parts of the first two, at N³ work.
+    """
 
     starts: int
     steps: int
     switches: int
+    crosses: bool
 
 
 def effort(objective: Objective) -> Effort:
     """A warm-up step costs N (N + K), so larger problems get fewer. More gained little."""
     budgets, users = objective.problem.budgets.shape
     if users <= 12:
-        return Effort(starts=32, steps=40, switches=64)
+        return Effort(starts=32, steps=40, switches=64, crosses=users > switching.FEW_USERS)
     if budgets > 32:
-        return Effort(starts=4, steps=20, switches=7)
-    return Effort(32, 20, 64) if users <= 64 else Effort(8, 20, 31)
+        return Effort(starts=4, steps=20, switches=7, crosses=False)
+    if users <= 64:
+        return Effort(starts=32, steps=20, switches=64, crosses=True)
+    return Effort(starts=8, steps=20, switches=31, crosses=users <= 128)
 
 
 def best_kkt_point(objective: Objective, start: Array | None = None) -> KktPoint:
@@ -55,22 +63,32 @@ def polish(objective: Objective, powers: Array) -> KktPoint:
 def most_promising(objective: Objective, starts: Array) -> Array:
     """The best feasible powers among `[count, N]` starts, before and after a warm-up."""
     shares = jnp.nan_to_num(starts / objective.unit[None])
-    best = _best_start(objective.normalised(), shares, shares)
+    best, _ = _best_start(objective.normalised(), shares, shares)
     return objective.capped(objective.feasible(best.powers * objective.unit))
 
 
-def search(objective: Objective, start: Array | None) -> warm_up.State:
-    """Powers near the best local optimum that it finds, for a `normalised` objective."""
+def search(objective: Objective, start: Array | None, exhaustive: bool = False) -> warm_up.State:
+    """Powers near the best local optimum that it finds, for a `normalised` objective.
+
+    If `exhaustive`, the best of all 2ᴺ patterns of users on and off is one more start.
+    """
     if start is None:
         patterns = _patterns(objective)
+        if exhaustive:
+            every = jax.vmap(objective.feasible)(_every_pattern(objective))
+            chosen = every[jnp.nanargmax(jax.vmap(objective.value)(every))] > 0
+            patterns = jnp.vstack([patterns, chosen])
         heard = _heard(objective)
         # The others are quiet enough for those who are on to hear them below the noise.
         starts = jnp.where(patterns > 0, 1, warm_up.QUIET / jnp.maximum(patterns @ heard, 1))
-        best = _best_start(objective, patterns, starts)
+        best, warmed = _best_start(objective, patterns, starts)
+        if effort(objective).crosses:
+            neighbours = _rivals(objective) | jnp.eye(len(heard), dtype=bool)
+            best = switching.crossed(objective, best, warmed[:2], neighbours)
     else:
         given = warm_up.init(objective, start)
         audible = jnp.maximum(given.powers, warm_up.quiet(objective, given))
-        best = _best_start(objective, start[None], audible[None])
+        best, _ = _best_start(objective, start[None], audible[None])
     return switching.improve(objective, best, effort(objective).switches)
 
 
@@ -82,8 +100,8 @@ def kkt_solution(objective: Objective, point: KktPoint) -> Solution:
     return make_solution(objective.problem, point.powers, residual, tolerance(powers.dtype))
 
 
-def _best_start(objective: Objective, given: Array, starts: Array) -> warm_up.State:
-    """The best of `starts` after a warm-up, unless one of `given` is better as it is."""
+def _best_start(objective: Objective, given: Array, starts: Array) -> tuple[warm_up.State, Array]:
+    """The best of `given` as they are and of `starts` after a warm-up, and all of the latter."""
 
     def warmed(start: Array) -> tuple[warm_up.State, Array]:
         state = warm_up.run(objective, warm_up.init(objective, start), effort(objective).steps)
@@ -95,26 +113,36 @@ def _best_start(objective: Objective, given: Array, starts: Array) -> warm_up.St
     powers = given[jnp.argmax(jnp.nan_to_num(jax.vmap(objective.value)(given)))]
     is_better = objective.value(powers) > values.max()
     as_given = warm_up.moved(objective, best, powers)
-    return jax.tree.map(functools.partial(jnp.where, is_better), as_given, best)
+    return jax.tree.map(functools.partial(jnp.where, is_better), as_given, best), states.powers
 
 
 def _patterns(objective: Objective) -> Array:
     """Who is on in each start: all, those with no stronger rival, and the strongest each alone."""
     problem, count = objective.problem, effort(objective).starts - 2
     users, dtype = len(problem.noise), problem.noise.dtype
-    if users <= FEW_USERS:
-        return jnp.asarray(np.arange(1, 2**users)[:, None] >> np.arange(users) & 1, dtype)
+    if users <= switching.FEW_USERS:
+        return _every_pattern(objective)
     solo = problem.weights * jnp.log1p(problem.solo_sinr())
-    rivals = (_heard(objective) > 1) | (_heard(objective).T > 1)
-    unrivalled = ~(rivals & (solo[None] > solo[:, None])).any(axis=1)
+    unrivalled = ~(_rivals(objective) & (solo[None] > solo[:, None])).any(axis=1)
     leaders = lax.top_k(solo, count)[1] if users > count else jnp.arange(users)
     alone = leaders[:, None] == jnp.arange(users)[None]
     return jnp.vstack([jnp.ones(users, bool), unrivalled, alone]).astype(dtype)
 
 
+def _every_pattern(objective: Objective) -> Array:
+    users = len(objective.problem.noise)
+    on = np.arange(1, 2**users)[:, None] >> np.arange(users) & 1
+    return jnp.asarray(on, objective.problem.noise.dtype)
+
+
 def _heard(objective: Objective) -> Array:
     """Each receiver's interference from each other user at full power, over its noise."""
     return cross_coupling(objective.problem) / objective.problem.noise[:, None]
+
+
+def _rivals(objective: Objective) -> Array:
+    """The pairs of users of whom one hears the other above its noise."""
+    return jnp.maximum(_heard(objective), _heard(objective).T) > 1
 
 
 def _climb(objective: Objective, state: warm_up.State) -> KktPoint:

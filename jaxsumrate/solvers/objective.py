@@ -124,6 +124,8 @@ class Objective:
         """The least powers that give each user its SINR at `powers`, or its cap if that is less."""
         if self.max_sinr is None:
             return powers
+        # A user whose cap leaves it nothing has been given no weight.
+        powers = jnp.where(self.problem.weights > 0, powers, 0)
         interference = self.problem.interference(powers)
         kept = jnp.minimum(self.max_sinr * interference / powers, 1)
         # Solved for the share that each power falls by, which is zero if no cap is exceeded.
@@ -136,7 +138,7 @@ class Objective:
     def _rates(self, sinr: Array) -> Array:
         if self.fairness is None:
             return jnp.log1p(sinr)
-        return jnp.log1p(sinr) + jnp.maximum(self.fairness.granted, optimality.floor(sinr.dtype))
+        return jnp.log1p(sinr) + self.fairness.granted + optimality.floor(sinr.dtype)
 
 
 def _power_mean(values: Array, weights: Array, order: Array) -> Array:

@@ -131,11 +131,18 @@ def objective(
         return Objective(problem, None, fairness)
     # A cap beyond a user's reach stands for none. A user at its cap already wants no more power.
     beyond = 2 * lax.stop_gradient(tightened(problem).solo_sinr())
-    allowed = sinr_for_rates(limits.max_rates - granted)
+    allowed = jnp.where(pinned(limits), 0, sinr_for_rates(limits.max_rates - granted))
     problem = problem._replace(weights=jnp.where(allowed > 0, problem.weights, 0))
     return Objective(
         problem, jnp.where((allowed > 0) & (allowed < beyond), allowed, beyond), fairness
     )
+
+
+def pinned(limits: RateLimits) -> Array | bool:
+    """The users whose two limits leave them one rate."""
+    if limits.min_rates is None or limits.max_rates is None:
+        return False
+    return limits.max_rates <= limits.min_rates
 
 
 def extra_powers(problem: Problem, reduction: Reduction | None, powers: Array) -> Array:

@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.linalg import diagonal, largest, vecmat
+from jaxsumrate.linalg import diagonal, vecmat
 from jaxsumrate.solvers import warm_up
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import cross_coupling
 
+# Up to this many users form a single part, and every pattern of them on and off is a start.
+FEW_USERS = 6
 # Warm-up steps after a switch. The user is held for half, or it would switch straight back.
 STEPS = 16
-# Where there is room, each user is also tried at this share of its power: some optima have a user
+# Among a few users, each is also tried at this share of its power: some optima have a user
 # between its limits, whom neither end leads to.
 TURNED_DOWN = 0.25
 # A switch has gained if it adds this share of the value. Less is within the warm-up's error.
@@ -58,13 +60,28 @@ def improve(objective: Objective, start: warm_up.State, width: int) -> warm_up.S
         if width < users:
             block = jnp.lexsort((-_promise(objective, incumbent, levels), tries))[:width]
             levels = levels[block]
-        elif width >= 8 * users:
+        elif users <= FEW_USERS:
             block, levels = jnp.tile(block, 2), jnp.append(levels, TURNED_DOWN * incumbent.powers)
         incumbent, gained = _round(objective, incumbent, block, levels)
         return Search(incumbent, tries.at[block].add(1), gained)
 
     first = Search(start, jnp.zeros(users, int), jnp.array(True))
     return lax.while_loop(goes_on, next_round, first).incumbent
+
+
+def crossed(
+    objective: Objective, incumbent: warm_up.State, others: Array, neighbours: Array
+) -> warm_up.State:
+    """Takes over each user's whole neighbourhood from any of `[count, N]` powers, where that gains.
+
+    Single switches cannot get from all of a group being on to one being alone, or back.
+    """
+    powers = jnp.repeat(others, len(neighbours), axis=0)
+    parts = jnp.tile(neighbours, (len(others), 1))
+    mixed = jax.vmap(objective.feasible)(jnp.where(parts, powers, incumbent.powers[None]))
+    values, value = jax.vmap(objective.value)(mixed), objective.value(incumbent.powers)
+    first = Merger(values > value * (1 + LEAST_GAIN), incumbent, value)
+    return _merged(objective, first, powers, parts, values).state
 
 
 def _round(
@@ -78,24 +95,30 @@ def _round(
     changes = jnp.abs(rates - rates[:1])
     gains = (values > values[0] * (1 + LEAST_GAIN)) & (changes.max(1) > MOVED * rates[0].mean())
 
-    def merge(merger: Merger) -> Merger:
-        row = jnp.argmax(jnp.where(merger.waiting, values, -jnp.inf))
-        moved = changes[row] > MOVED * largest(changes[row])
-        powers = jnp.where(moved, found.powers[row], merger.state.powers)
-        trial = warm_up.scored(objective, warm_up.moved(objective, merger.state, powers))
-        kept = jax.tree.map(
-            functools.partial(jnp.where, trial[1] > merger.value), trial, merger[1:]
-        )
-        return Merger(merger.waiting.at[row].set(False), *kept)
-
     best = jnp.argmax(values)
     merger = Merger(gains.at[best].set(False), *jax.tree.map(lambda x: x[best], (found, values)))
-    # A handful of users have no separate parts, and merging would only add to the compilation.
-    if len(incumbent.powers) > 6:
-        merger = lax.while_loop(lambda merger: merger.waiting.any(), merge, merger)
+    if len(incumbent.powers) > FEW_USERS:
+        moved = changes > MOVED * changes.max(axis=1, keepdims=True)
+        merger = _merged(objective, merger, found.powers, moved, values)
     is_better = merger.value >= objective.value(incumbent.powers)
     kept = jax.tree.map(functools.partial(jnp.where, is_better), merger.state, incumbent)
     return kept, gains.any() & is_better
+
+
+def _merged(
+    objective: Objective, first: Merger, powers: Array, parts: Array, values: Array
+) -> Merger:
+    """Takes from each waiting row of `powers` its part of the users, if that gains; best first."""
+
+    def merge(merger: Merger) -> Merger:
+        row = jnp.argmax(jnp.where(merger.waiting, values, -jnp.inf))
+        mixed = jnp.where(parts[row], powers[row], merger.state.powers)
+        trial = warm_up.scored(objective, warm_up.moved(objective, merger.state, mixed))
+        keep = functools.partial(jnp.where, trial[1] > merger.value)
+        state, value = jax.tree.map(keep, trial, (merger.state, merger.value))
+        return Merger(merger.waiting.at[row].set(False), state, value)
+
+    return lax.while_loop(lambda merger: merger.waiting.any(), merge, first)
 
 
 def _switched(

@@ -15,7 +15,7 @@ from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import marginals
 
 # A user who is off is raised to a power that costs the others this share of a nat.
-QUIET = 1e-2
+QUIET = 1e-3
 # No price falls below this share of the mean, so that it can recover within a few steps.
 LEAST_PRICE = 1e-3
 # A user near its own limit pays for a budget only the price at which it would just reach that
@@ -113,6 +113,7 @@ def quiet(objective: Objective, state: State) -> Array:
     """Powers that barely disturb anyone, yet from which a few steps can switch a user on."""
     problem = objective.tangent(state.powers)
     nat = jnp.minimum(optimality.scale(problem, state.powers), largest(problem.weights))
+    nat = jnp.maximum(nat, optimality.floor(nat.dtype))
     return QUIET * nat / jnp.maximum(marginals(problem, state.powers).harm + state.costs, nat)
 
 

@@ -271,3 +271,43 @@ def test_a_program_is_traced_once_and_a_damaged_copy_is_replaced(tmp_path):
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:-10])
     assert call(2) == 4 and len(traces) == 3
+
+
+def test_rate_limits_in_bits_and_decibels(run):
+    result = strict_json(run("solve net.json --json --bits --min-rate 0.5 --max-rate 6dB").out)
+    problem = jsr.from_gains(**published("four_links"))
+    expected = jsr.solve(problem, min_rates=0.5 * np.log(2), max_rates=np.log1p(10**0.6))
+    assert_allclose(result["sinr"], expected.sinr, rtol=1e-9)
+    assert max(result["sinr"]) == pytest.approx(10**0.6)
+    assert result["target_share"] == 1 and result["settings"]["max_rates"] == "6dB"
+
+
+@pytest.mark.parametrize("flag", ["", "--certify"])
+def test_minimum_rates_out_of_reach(run, flag):
+    share = jsr.max_min(jsr.from_gains(**published("four_links"))).sinr[0] / 100
+    printed = run(f"solve net.json --min-rate 20dB --max-rate inf --out out.json {flag}", code=1)
+    assert all(f"at most {100 * share:.4g} % of each target SINR" in text for text in printed)
+    saved = strict_json(Path("out.json").read_text())
+    assert saved["status"] == "infeasible" and saved["target_share"] == pytest.approx(share)
+
+
+def test_fairness(run):
+    problem = jsr.from_gains(**published("four_links"))
+    for rule, solution in {
+        "2": jsr.alpha_fair(problem, 2),
+        "max-min": jsr.max_min(problem),
+    }.items():
+        result = strict_json(run(f"solve net.json --json --fairness {rule}").out)
+        assert_allclose(result["rates"], solution.rates)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--fairness 1 --certify", "not a fair utility"),
+        ("--max-rate 1 --method hsd", "needs --method auto"),
+        ("--fairness max-min --min-rate 1", "takes no rate limits"),
+    ],
+)
+def test_goals_that_a_solver_cannot_take(run, flags, message):
+    assert message in run(f"solve net.json {flags}", code=2).err

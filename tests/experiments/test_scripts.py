@@ -55,6 +55,14 @@ def test_proved_gap(table):
     assert 0 < np.median(sparse) < 1 < np.median(dense)
 
 
+def test_fairness(table):
+    columns = table("fairness")
+    weakest, total = (columns[name].astype(float) for name in ("weakest rate", "sum rate"))
+    for rule in ("alpha", "minimum rate"):
+        own = columns["rule"] == rule
+        assert np.all(np.diff(total[own]) < 1e-9) and weakest[own][-1] > 1.2 * weakest[own][0]
+
+
 def test_rate_region(table):
     columns = table("rate_region")
     weak, strong = columns["rate 2"][columns["curve"] == "optimum"].astype(float)
@@ -66,7 +74,7 @@ def test_access_point_placement(table):
     assert means[-1] > means[0]
 
 
-@pytest.mark.parametrize("name", ["hsd_step", "solve", "perron", "sampled_test"])
+@pytest.mark.parametrize("name", ["hsd_step", "solve", "budgets", "perron", "sampled_test"])
 def test_benchmarks_agree_with_their_baselines(name):
     script = ROOT / "experiments" / "benchmarks" / f"{name}.py"
     assert "| ratio |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)
