@@ -38,13 +38,18 @@ class Effort(NamedTuple):
 def effort(objective: Objective) -> Effort:
     """A warm-up step costs N (N + K), so larger problems get fewer. More gained little."""
     budgets, users = objective.problem.budgets.shape
+    if users <= 4 and objective.is_plain:
+        return Effort(starts=32, steps=20, switches=64, crosses=False)
     if users <= 12:
         return Effort(starts=32, steps=40, switches=64, crosses=users > switching.FEW_USERS)
     if budgets > 32:
         return Effort(starts=4, steps=20, switches=7, crosses=False)
     if users <= 64:
         return Effort(starts=32, steps=20, switches=64, crosses=True)
-    return Effort(starts=8, steps=20, switches=31, crosses=users <= 128)
+    if objective.is_plain:
+        return Effort(starts=8, steps=20, switches=31, crosses=users <= 128)
+    # The interior-point method takes longer here, which leaves room for a wider search.
+    return Effort(starts=8, steps=40, switches=95, crosses=users <= 256)
 
 
 def best_kkt_point(objective: Objective, start: Array | None = None) -> KktPoint:

@@ -23,8 +23,8 @@ STEPS = 16
 # Among a few users, each is also tried at this share of its power: some optima have a user
 # between its limits, whom neither end leads to.
 TURNED_DOWN = 0.25
-# A switch has gained if it adds this share of the value. Less is within the warm-up's error.
-LEAST_GAIN = 1e-5
+# A switch has gained if it adds this share of a user's mean rate. Less is the warm-up's error.
+LEAST_GAIN = 1e-4
 # A switch has moved the users whose rate changed by this share of the largest change.
 MOVED = 0.1
 # The search ends after trying each user about this often. It rarely needs more than three.
@@ -80,7 +80,7 @@ def crossed(
     parts = jnp.tile(neighbours, (len(others), 1))
     mixed = jax.vmap(objective.feasible)(jnp.where(parts, powers, incumbent.powers[None]))
     values, value = jax.vmap(objective.value)(mixed), objective.value(incumbent.powers)
-    first = Merger(values > value * (1 + LEAST_GAIN), incumbent, value)
+    first = Merger(values > value * (1 + LEAST_GAIN / len(neighbours)), incumbent, value)
     return _merged(objective, first, powers, parts, values).state
 
 
@@ -93,7 +93,7 @@ def _round(
     found, values = jax.vmap(switch)(jnp.append(-1, block), jnp.pad(levels, (1, 0)))
     rates = jnp.log1p(jax.vmap(objective.sinr)(found.powers))
     changes = jnp.abs(rates - rates[:1])
-    gains = (values > values[0] * (1 + LEAST_GAIN)) & (changes.max(1) > MOVED * rates[0].mean())
+    gains = (values > values[0] * (1 + LEAST_GAIN / rates.shape[1])) & (changes.max(1) > MOVED * rates[0].mean())
 
     best = jnp.argmax(values)
     merger = Merger(gains.at[best].set(False), *jax.tree.map(lambda x: x[best], (found, values)))
