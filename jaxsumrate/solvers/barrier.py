@@ -32,6 +32,8 @@ CENTRING = 0.03
 LAG = 0.1
 # A budget's slack counts as at least ε to this power, which keeps the system well conditioned.
 PADDING = 0.5
+# Changes in the utility or the gradient below this many ε are rounding.
+ROUNDING = 64
 
 
 class State(NamedTuple):
@@ -52,6 +54,14 @@ class State(NamedTuple):
     damping: Array
     residual: Array
     steps: Array
+
+
+class Direction(NamedTuple):
+    """A full step in s and in λ, and what it costs in the barrier, to first order."""
+
+    slacks: Array
+    multipliers: Array
+    cost: Array
 
 
 class Attempts(NamedTuple):
@@ -80,14 +90,14 @@ def climb(objective: Objective, start: KktPoint) -> KktPoint:
         value = objective.value(point.powers / jnp.maximum(norm, 1))
         holds = value >= best.value * (1 - allowed)
         kept = jax.tree.map(lambda a, b: jnp.where(holds, a, b), (point, value), best[:2])
-        return Attempts(
-            kept[0], kept[1], best.climbs + 1, holds & (residual(objective, point) <= allowed)
-        )
+        done = holds & (residual(objective, point) <= allowed)
+        return Attempts(kept[0], kept[1], best.climbs + 1, done)
+
+    def is_open(best: Attempts) -> Array:
+        return ~best.done & (best.climbs < len(barriers))
 
     first = Attempts(start, objective.value(start.powers), jnp.array(0), jnp.array(False))
-    return lax.while_loop(
-        lambda best: ~best.done & (best.climbs < len(barriers)), attempt, first
-    ).point
+    return lax.while_loop(is_open, attempt, first).point
 
 
 def residual(objective: Objective, point: KktPoint) -> Array:
@@ -110,9 +120,8 @@ def init(objective: Objective, start: KktPoint, barrier: Array) -> State:
     least_powers = jnp.minimum(mu / (gain + jnp.abs(cost)), barrier)
     slacks = jnp.maximum(_slacks(problem, powers), jnp.append(least_room, least_powers))
     # Each `s λ` starts within a factor of ten of μ.
-    multipliers = jnp.clip(
-        jnp.concatenate([start.prices, upper, lower]), mu / slacks, 10 * mu / slacks
-    )
+    guess = jnp.concatenate([start.prices, upper, lower])
+    multipliers = jnp.clip(guess, mu / slacks, 10 * mu / slacks)
     one = jnp.ones_like(mu)
     return State(slacks, multipliers, one / 3, one * optimality.FIRST_DAMPING, one, jnp.array(0))
 
@@ -122,50 +131,55 @@ def step(objective: Objective, state: State) -> State:
     slacks, multipliers, users = state.slacks, state.multipliers, len(objective.problem.p_max)
     powers, eps = slacks[-users:], float(jnp.finfo(slacks.dtype).eps)
     problem = objective.constrained(powers)
-    gain, harm = marginals(problem, powers)
-    scale = optimality.scale(problem, powers)
+    gradient, scale = jnp.subtract(*marginals(problem, powers)), optimality.scale(problem, powers)
 
-    products = slacks * multipliers
-    mean = products.mean()
-    costs = _costs(problem, multipliers)
-    imbalance = total(jnp.abs(gain - harm - costs) * powers) / scale
+    imbalance = total(jnp.abs(gradient - _costs(problem, multipliers)) * powers) / scale
     lag = LAG * jnp.minimum(imbalance, imbalance**1.5) * scale / len(slacks)
-    mu = jnp.clip(jnp.where(imbalance > 64 * eps, lag, 0), state.centring * mean, mean)
-
-    padded = slacks + jnp.pad(eps**PADDING * budget_sizes(problem, powers), (0, 2 * users))
-    error = _slacks(problem, powers) - slacks
-    stiffness, pull = multipliers / padded, (mu - products - multipliers * error) / padded
-    on_rows, on_upper, on_lower = jnp.split(
-        stiffness, [len(slacks) - 2 * users, len(slacks) - users]
-    )
-    curvature, diagonal = objective.curvature(problem, powers)
-    system = curvature + matmul(problem.budgets.T, on_rows[:, None] * problem.budgets)
-    system += jnp.diag(on_upper + on_lower + state.damping * diagonal)
-    # An indefinite system gives NaN, which is rejected like any step that loses.
-    costs = _costs(problem, multipliers + pull)
-    move = solve_definite(system, gain - harm - costs)
-    d_multipliers = pull + stiffness * _loads(problem, move)
-    d_slacks = error - _loads(problem, move) + (padded - slacks) * d_multipliers / multipliers
+    present = jnp.mean(slacks * multipliers)
+    mu = jnp.clip(jnp.where(imbalance > ROUNDING * eps, lag, 0), state.centring * present, present)
+    move = _direction(objective, problem, state, gradient, mu)
 
     share = jnp.maximum(STEP_SHARE, 1 - jnp.maximum(mu / scale, eps) ** 0.25)
-    length = share / jnp.maximum(largest(-d_slacks / slacks), share)
-    dual_length = share / jnp.maximum(largest(-d_multipliers / multipliers), share)
-    trial = slacks + length * d_slacks
-
+    length = share / jnp.maximum(largest(-move.slacks / slacks), share)
+    dual_length = share / jnp.maximum(largest(-move.multipliers / multipliers), share)
+    trial = slacks + length * move.slacks
     before, after = (objective.utility(objective.sinr(s[-users:])) for s in (slacks, trial))
-    gains = after - before >= length * total(costs * move) - 64 * eps * before
+    gains = after - before >= length * move.cost - ROUNDING * eps * before
 
+    # A step that was cut short calls for a cautious next one.
     shortfall = 1 - jnp.minimum(length, dual_length)
     centring = jnp.maximum(shortfall**2, jnp.clip((mu / scale) ** (1 / 3), eps**0.25, CENTRING))
     moved = State(
         jnp.where(gains, trial, slacks),
-        jnp.where(gains, multipliers + dual_length * d_multipliers, multipliers),
+        jnp.where(gains, multipliers + dual_length * move.multipliers, multipliers),
         jnp.where(gains, centring, state.centring),
         optimality.next_damping(state.damping, gains, imbalance),
         state.residual,
         state.steps + 1,
     )
     return moved._replace(residual=_strict_residual(objective, rounded(objective, moved)))
+
+
+def _direction(
+    objective: Objective, problem: Problem, state: State, gradient: Array, mu: Array
+) -> Direction:
+    """Solves `(-∇²f + Gᵀ diag(λ / s) G) Δp = ∇f - Gᵀ(μ / s)`, and corrects any error in s."""
+    slacks, multipliers, (rows, users) = state.slacks, state.multipliers, problem.budgets.shape
+    powers, eps = slacks[-users:], float(jnp.finfo(slacks.dtype).eps)
+    padded = slacks + jnp.pad(eps**PADDING * budget_sizes(problem, powers), (0, 2 * users))
+    error = _slacks(problem, powers) - slacks
+    stiffness, pull = multipliers / padded, (mu - multipliers * (slacks + error)) / padded
+
+    on_rows, on_upper, on_lower = jnp.split(stiffness, [rows, rows + users])
+    curvature, diagonal = objective.curvature(problem, powers)
+    system = curvature + matmul(problem.budgets.T, on_rows[:, None] * problem.budgets)
+    system += jnp.diag(on_upper + on_lower + state.damping * diagonal)
+    costs = _costs(problem, multipliers + pull)
+    # An indefinite system gives NaN, which the caller rejects like any step that loses.
+    move = solve_definite(system, gradient - costs)
+    d_multipliers = pull + stiffness * _loads(problem, move)
+    d_slacks = error - _loads(problem, move) + (padded - slacks) * d_multipliers / multipliers
+    return Direction(d_slacks, d_multipliers, total(costs * move))
 
 
 def rounded(objective: Objective, state: State) -> KktPoint:
@@ -193,16 +207,13 @@ def _strict_residual(objective: Objective, point: KktPoint) -> Array:
     """
     if objective.fairness is None:
         return residual(objective, point)
-    problem, sinr = objective.constrained(point.powers), objective.sinr(point.powers)
+    powers, prices = point
+    problem, sinr = objective.constrained(powers), objective.sinr(powers)
     terms = jnp.where(sinr > 1, problem.weights, jnp.inf)
-    least = jnp.minimum(terms.min(), optimality.scale(problem, point.powers))
+    least = jnp.minimum(terms.min(), optimality.scale(problem, powers))
     least = jnp.maximum(least, optimality.floor(sinr.dtype))
-    users = optimality.user_errors(
-        problem, point.powers, marginals(problem, point.powers), point.prices, least
-    )
-    slacks = jnp.abs(1 - matvec(problem.budgets, point.powers)) / budget_sizes(
-        problem, point.powers
-    )
+    users = optimality.user_errors(problem, powers, marginals(problem, powers), prices, least)
+    slacks = jnp.abs(1 - matvec(problem.budgets, powers)) / budget_sizes(problem, powers)
     budgets = jnp.minimum(optimality.budget_errors(problem, *point, least), slacks)
     return jnp.maximum(largest(jnp.append(users, budgets)), residual(objective, point))
 

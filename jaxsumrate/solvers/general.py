@@ -91,13 +91,10 @@ def solve(problem: GeneralProblem, start: Array | None) -> Solution:
     at_full = _tangent(scaled, scaled.p_max)
     objective = GeneralObjective(at_full, general=scaled, cuts=cuts, follows_norm=True)
     exhaustive = switching.FEW_USERS < len(alone) <= MAX_EXHAUSTIVE_USERS
-    found = multistart.search(
-        objective, None if start is None else start / problem.p_max, exhaustive
-    )
-    solution = smooth.refine(
-        scaled, _cutting_planes(objective, KktPoint(found.powers, found.prices))
-    )
-    solution = _past_kinks(scaled, solution)
+    shares = None if start is None else start / problem.p_max
+    found = multistart.search(objective, shares, exhaustive)
+    solution = _cutting_planes(objective, KktPoint(found.powers, found.prices))
+    solution = _past_kinks(scaled, smooth.refine(scaled, solution))
     powers = within_limits(problem, solution.powers * problem.p_max)
     return make_solution(problem, powers, solution.residual, FIRST_ORDER_TOLERANCE)
 
@@ -108,9 +105,8 @@ def _cutting_planes(objective: GeneralObjective, start: KktPoint) -> Solution:
 
     def unfinished(state: Cutting) -> Array:
         is_outside = problem.norm(state.point.powers) > 1 + tolerance
-        return (state.rounds == 0) | is_outside & (
-            state.rounds < ROUNDS_PER_USER * len(start.powers)
-        )
+        has_time = state.rounds < ROUNDS_PER_USER * len(start.powers)
+        return (state.rounds == 0) | is_outside & has_time
 
     def next_round(state: Cutting) -> Cutting:
         powers, prices = state.point

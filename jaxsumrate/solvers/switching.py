@@ -93,7 +93,9 @@ def _round(
     found, values = jax.vmap(switch)(jnp.append(-1, block), jnp.pad(levels, (1, 0)))
     rates = jnp.log1p(jax.vmap(objective.sinr)(found.powers))
     changes = jnp.abs(rates - rates[:1])
-    gains = (values > values[0] * (1 + LEAST_GAIN / rates.shape[1])) & (changes.max(1) > MOVED * rates[0].mean())
+    gains = (values > values[0] * (1 + LEAST_GAIN / rates.shape[1])) & (
+        changes.max(1) > MOVED * rates[0].mean()
+    )
 
     best = jnp.argmax(values)
     merger = Merger(gains.at[best].set(False), *jax.tree.map(lambda x: x[best], (found, values)))
