@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
@@ -186,7 +186,9 @@ def tightened(problem: Problem) -> Problem:
     if not problem.budgets.shape[-2]:
         return problem
     xp = _array_module(problem)
-    steepest = xp.asarray(problem.budgets).max(axis=-2)
+    # The new limit never binds, so it needs no derivative.
+    budgets = lax.stop_gradient(problem.budgets) if xp is jnp else np.asarray(problem.budgets)
+    steepest = budgets.max(axis=-2)
     p_max = xp.asarray(problem.p_max)
     with np.errstate(over="ignore"):
         loose = steepest * p_max > 2

@@ -154,9 +154,8 @@ def _climb(objective: Objective, state: warm_up.State) -> KktPoint:
     if not objective.is_plain:
         return barrier.climb(objective, KktPoint(state.powers, state.prices))
     settled = warm_up.run(objective, state, SETTLING_STEPS * len(state.powers)).powers
-    start = jnp.where(
-        objective.value(settled) > objective.value(state.powers), settled, state.powers
-    )
+    gains = objective.value(settled) > objective.value(state.powers)
+    start = jnp.where(gains, settled, state.powers)
     return KktPoint(newton.climb(objective.problem, start), state.prices)
 
 

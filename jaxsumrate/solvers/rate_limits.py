@@ -113,7 +113,7 @@ def reduce(problem: Problem, limits: RateLimits, *, optimistic: bool = False) ->
     reduced = Problem(
         (1 + targets)[:, None] * matmul(coupling, spread) * down,
         (1 + targets) * problem.interference(least) * down,
-        2 / largest(rows),  # loose, so that the budgets alone decide the derivatives
+        lax.stop_gradient(2 / largest(rows)),  # loose, so that only the budgets ever bind
         rows,
         weights,
     )

@@ -48,9 +48,8 @@ def init(objective: Objective, powers: Array) -> State:
     least = optimality.floor(powers.dtype)
     powers = jnp.maximum(powers, least)
     problem = objective.tangent(powers)
-    norm = (
-        problem.norm(powers) if objective.max_sinr is None else jnp.maximum(problem.norm(powers), 1)
-    )
+    norm = problem.norm(powers)
+    norm = norm if objective.max_sinr is None else jnp.maximum(norm, 1)
     powers = jnp.maximum(powers / norm, least)
     loads = matvec(problem.budgets, powers)
     prices = loads**4 * optimality.scale(problem, powers) / max(len(loads), 1) + least
