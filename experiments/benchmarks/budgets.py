@@ -27,11 +27,17 @@ def compare(name: str, problems: list[jsr.Problem]) -> list[Any]:
     ours, theirs, leads = [], [], []
     for problem in problems:
         on_device = jax.device_put(problem)
-        jsr.solve(on_device)
-        solution, seconds = harness.best_time(functools.partial(jsr.solve, on_device), 7)
+        # The two sides take turns, so that a busy moment slows both.
+        turns = [
+            (
+                harness.best_time(functools.partial(jsr.solve, on_device)),
+                harness.best_time(functools.partial(baselines.slsqp, problem)),
+            )
+            for _ in range(10 if len(problem.noise) < 50 else 2)
+        ]
+        (solution, _), (powers, _) = turns[0]
+        seconds, baseline = (min(turn[side][1] for turn in turns) for side in (0, 1))
         harness.require_agreement(solution.status, jsr.Status.CONVERGED, 0)
-        repeats = 7 if len(problem.noise) < 100 else 1
-        powers, baseline = harness.best_time(functools.partial(baselines.slsqp, problem), repeats)
         ours.append(1e3 * seconds)
         theirs.append(1e3 * baseline)
         leads.append(solution.sum_rate / baselines.sum_rate(problem, powers) - 1)

@@ -14,9 +14,9 @@ from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import KktPoint, cross_coupling, kkt_residual, tolerance
 from jaxsumrate.solvers.solution import Solution, make_solution
 
-# Warm-up steps for each user before a plain problem goes to Newton's method. One Newton step costs
-# about as much as N of them, and they save several.
-SETTLING_STEPS = 2
+# Warm-up steps for each user before a plain problem goes to Newton's method, whose steps cost far
+# more. Half a step was the quickest in total, from 16 to 256 users.
+SETTLING_STEPS = 0.5
 
 
 class Effort(NamedTuple):
@@ -43,7 +43,7 @@ def effort(objective: Objective) -> Effort:
     if users <= 12:
         return Effort(starts=32, steps=40, switches=64, crosses=users > switching.FEW_USERS)
     if budgets > 32:
-        return Effort(starts=4, steps=20, switches=7, crosses=False)
+        return Effort(starts=4, steps=16, switches=7, crosses=False)
     if users <= 64:
         return Effort(starts=32, steps=20, switches=64, crosses=True)
     if objective.is_plain:
@@ -153,7 +153,7 @@ def _rivals(objective: Objective) -> Array:
 def _climb(objective: Objective, state: warm_up.State) -> KktPoint:
     if not objective.is_plain:
         return barrier.climb(objective, KktPoint(state.powers, state.prices))
-    settled = warm_up.run(objective, state, SETTLING_STEPS * len(state.powers)).powers
+    settled = warm_up.run(objective, state, int(SETTLING_STEPS * len(state.powers))).powers
     gains = objective.value(settled) > objective.value(state.powers)
     start = jnp.where(gains, settled, state.powers)
     return KktPoint(newton.climb(objective.problem, start), state.prices)
