@@ -30,7 +30,7 @@ beyond: $(READY)
 bench: $(READY)
 	$(RUN) experiments/benchmarks/hsd_step.py
 	$(RUN) experiments/benchmarks/solve.py
-	$(RUN) experiments/benchmarks/budgets.py $(if $(DOWNLINKS),--files $(DOWNLINKS))
+	$(RUN) experiments/benchmarks/budgets.py --files tests/data/book_downlink_*.npz
 	$(RUN) experiments/benchmarks/global_optima.py
 	$(RUN) experiments/benchmarks/perron.py
 	$(RUN) experiments/benchmarks/sampled_test.py

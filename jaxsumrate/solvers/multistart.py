@@ -47,9 +47,9 @@ def effort(objective: Objective) -> Effort:
     if users <= 64:
         return Effort(starts=32, steps=20, switches=64, crosses=True)
     if objective.is_plain:
-        return Effort(starts=8, steps=20, switches=31, crosses=users <= 128)
+        return Effort(32, 20, 31, True) if users <= 128 else Effort(32, 12, 15, False)
     # The interior-point method takes longer here, which leaves room for a wider search.
-    return Effort(starts=8, steps=40, switches=95, crosses=users <= 256)
+    return Effort(starts=32, steps=40, switches=95, crosses=users <= 256)
 
 
 def best_kkt_point(objective: Objective, start: Array | None = None) -> KktPoint:

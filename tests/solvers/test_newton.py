@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import (
     CASES,
     LITERATURE,
+    ROOT,
     assert_feasible,
     brute_force,
     case_problem,
@@ -98,3 +99,13 @@ def test_all_weights_zero():
 def test_nan_that_slipped_past_the_constructors_is_a_status():
     problem = case_problem("three_users_0")._replace(noise=jnp.array([1, jnp.nan, 1]))
     assert jsr.solve(problem).status == jsr.Status.NUMERICAL_FAILURE
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("central", 219.0922), ("local", 144.7400)])
+def test_downlinks_with_a_hundred_budgets(name, optimum):
+    """One drop from the code of Demir, Björnson and Sanguinetti's cell-free book (2021)."""
+    problem = jsr.load_problem(ROOT / f"tests/data/book_downlink_{name}.npz")
+    solution = jsr.solve(problem)
+    assert solution.status == jsr.Status.CONVERGED
+    assert_feasible(problem, solution.powers)
+    assert_allclose(solution.sum_rate, optimum, atol=5e-5)
