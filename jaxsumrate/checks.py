@@ -3,7 +3,8 @@
 Values are checked on the host. Traced values have none to check, and pass.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -117,3 +118,21 @@ def require_count(name: str, value: int) -> None:
     """Raises unless `value` is a positive integer known at trace time."""
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 1:
         raise ValueError(f"{name} must be a positive integer (static under jit), not {value!r}")
+
+
+def require_number(
+    name: str, value: float, *, least: float = -math.inf, above: float = -math.inf
+) -> None:
+    """Raises unless `value` is one finite number in range, known at trace time."""
+    if is_traced(value) or real_array(name, value).ndim:
+        raise ValueError(f"{name} must be one number (static under jit), not {value!r}")
+    refuse(name, value, not math.isfinite(value), "it must be finite")
+    refuse(name, value, value < least, f"it must be at least {least:g}")
+    refuse(name, value, value <= above, f"it must be above {above:g}")
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raises unless `value` is one of the choices, known at trace time."""
+    if is_traced(value) or np.ndim(value) or value not in choices:
+        *others, last = map(repr, choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")

@@ -1,4 +1,4 @@
-"""One drop of the cell-less uplink, as a pure function of a PRNG key."""
+"""One drop of a cell-free network, as a pure function of a PRNG key."""
 
 import math
 from typing import NamedTuple
@@ -7,11 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.networks import large_scale, uatf
-from jaxsumrate.networks.config import CelllessConfig
-from jaxsumrate.problem import Problem, make_problem
-
-PAPER = CelllessConfig()
+from jaxsumrate.networks import (
+    combiners,
+    covariances,
+    estimates,
+    geometry,
+    large_scale,
+    lsfd,
+    moments,
+    pilots,
+    uatf,
+)
+from jaxsumrate.networks.cell_free import uatf_moments
+from jaxsumrate.networks.config import PAPER, CelllessConfig
+from jaxsumrate.networks.moments import Moments
+from jaxsumrate.problem import Problem
 
 
 class Layout(NamedTuple):
@@ -21,13 +31,19 @@ class Layout(NamedTuple):
         users: `[N, 2]` positions in metres.
         access_points: `[A, 2]` positions in metres.
         gains_db: `[N, A]` path gains with shadowing.
-        clusters: `[N, cluster_size]` indices of each user's access points, strongest first.
+        clusters: `[N, cluster_size]` indices of each user's access points, strongest first. Where
+            the pilots choose them it is `[N, A]`, and each row is filled up with -1.
     """
 
     users: Array
     access_points: Array
     gains_db: Array
     clusters: Array
+
+    @property
+    def serving(self) -> Array:
+        """The clusters as a boolean `[N, A]` array."""
+        return jax.nn.one_hot(self.clusters, self.gains_db.shape[-1], dtype=bool).any(axis=-2)
 
 
 @jax.jit
@@ -36,7 +52,7 @@ def cellless_layout(
 ) -> Layout:
     """The layout behind `cellless` with the same arguments."""
     user_key, site_key, shadow_key, _ = jax.random.split(key, 4)
-    users = large_scale.scatter(user_key, config.users, config.side_m)
+    users = geometry.scatter(user_key, config.users, config.side_m)
     if access_points is not None:
         access_points = jnp.asarray(access_points, users.dtype)
         if access_points.shape != (config.access_points, 2):
@@ -44,11 +60,11 @@ def cellless_layout(
                 f"access_points must be [{config.access_points}, 2], not {access_points.shape}"
             )
     elif config.placement == "grid":
-        access_points = large_scale.grid(config.access_points, config.side_m)
+        access_points = geometry.grid(config.access_points, config.side_m)
     else:
-        access_points = large_scale.scatter(site_key, config.access_points, config.side_m)
+        access_points = geometry.scatter(site_key, config.access_points, config.side_m)
     gains_db = large_scale.gains_db(shadow_key, users, access_points, config)
-    return Layout(users, access_points, gains_db, lax.top_k(gains_db, config.cluster_size)[1])
+    return Layout(users, access_points, gains_db, _clusters(gains_db, config))
 
 
 @jax.jit
@@ -59,37 +75,55 @@ def cellless(
 
     Args:
         key: a PRNG key; `vmap` over keys for many drops.
-        config: by default, the paper's network.
+        config: by default `PAPER`, the paper's network. `BOOK` is that of the cell-free book.
         access_points: `[A, 2]` positions in metres, in place of the configured placement.
     """
     layout = cellless_layout(key, config, access_points)
-    gains = 10 ** ((layout.gains_db - config.noise_dbm) / 10)
-    if config.samples is None:
-        coupling, noise = _exact(gains, layout.clusters, config)
-    else:
-        fading_key = jax.random.split(key, 4)[3]
-        shape = (2, config.samples, *gains.shape, config.antennas)
-        # XLA draws a flat array several times faster than one with a short last axis.
-        parts = jax.random.normal(fading_key, (math.prod(shape),)).reshape(shape)
-        parts *= jnp.sqrt(gains / 2)[None, None, :, :, None]
-        coupling, noise = _sampled(lax.complex(*parts), layout.clusters, config)
-    return make_problem(coupling, noise, p_max=config.p_max_mw)
+    found = _moments(jax.random.split(key, 4)[3], layout, config)
+    if config.link == "downlink":
+        return uatf.downlink(found, config.ap_power_mw)
+    return uatf.uplink(found, config.p_max_mw)
 
 
-def _exact(gains: Array, clusters: Array, config: CelllessConfig) -> tuple[Array, Array]:
-    weights = jax.nn.one_hot(clusters, config.access_points, dtype=gains.dtype).sum(axis=1)
-    if config.lsfd:
-        # With independent fading the best weight is the inverse of all that an antenna receives.
-        weights = weights / (1 + config.p_max_mw * gains.sum(axis=0, keepdims=True))
-    return uatf.exact_moments(gains, weights, config.antennas)
+def _clusters(gains_db: Array, config: CelllessConfig) -> Array:
+    if config.cluster_size is not None:
+        return lax.top_k(gains_db, config.cluster_size)[1]
+    assert config.pilot_length is not None
+    gains = _over_noise(gains_db, config)
+    serving = pilots.serving(gains, pilots.assign(gains, config.pilot_length))
+    strength, order = lax.top_k(jnp.where(serving, gains_db, -jnp.inf), config.access_points)
+    return jnp.where(strength > -jnp.inf, order, -1)
 
 
-def _sampled(channels: Array, clusters: Array, config: CelllessConfig) -> tuple[Array, Array]:
-    def receiver(user: Array) -> tuple[Array, Array]:
-        heard = channels[:, :, clusters[user]]
-        combiner = heard[:, user]
-        if config.lsfd:
-            combiner = combiner * uatf.sample_lsfd(heard, user, config.p_max_mw)[None, :, None]
-        return uatf.sample_moments(lax.collapse(heard, 2), lax.collapse(combiner, 1), user)
+def _moments(key: Array, layout: Layout, config: CelllessConfig) -> Moments:
+    gains, power = _over_noise(layout.gains_db, config), config.p_max_mw
+    matrices = _covariances(gains, layout, config)
+    clusters = None if config.cluster_size is None else layout.clusters
+    is_independent_mr = config.combiner == "mr" and config.azimuth_spread_deg is None
+    if is_independent_mr and config.pilot_length is None:
+        if config.samples is None:
+            weights = layout.serving.astype(gains.dtype)
+            if config.lsfd:
+                scalable = config.scalable
+                weights = lsfd.independent_weights(gains, layout.serving, power, scalable=scalable)
+            return moments.independent_mr(gains, weights, config.antennas)
+        if config.lsfd and not config.scalable:
+            # As in the simulator behind the paper, the samples also set the weights.
+            known = estimates.perfect(matrices)
+            weights = lsfd.fitted_weights(key, known, layout.clusters, power, config.samples)
+            return moments.sampled(key, known, combiners.mr(weights), config.samples, clusters)
+    sent = None if config.pilot_length is None else pilots.assign(gains, config.pilot_length)
+    return uatf_moments(key, matrices, layout.serving, sent, power, config.scheme, clusters)
 
-    return lax.map(receiver, jnp.arange(config.users), batch_size=uatf.RECEIVER_BATCH)
+
+def _covariances(gains: Array, layout: Layout, config: CelllessConfig) -> Array:
+    if config.azimuth_spread_deg is None:
+        return covariances.independent(gains, config.antennas)
+    paths = geometry.paths(layout.users, layout.access_points, config.height_m, config.period_m)
+    elevation = 0 if config.elevation_spread_deg is None else paths.elevation
+    spreads = map(math.radians, (config.azimuth_spread_deg, config.elevation_spread_deg or 0))
+    return covariances.local_scattering(gains, paths.azimuth, elevation, config.antennas, *spreads)
+
+
+def _over_noise(gains_db: Array, config: CelllessConfig) -> Array:
+    return 10 ** ((gains_db - config.noise_dbm) / 10)

@@ -8,10 +8,42 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.networks.fading import squared
+from jaxsumrate.networks.moments import USER_BATCH, Moments
 from jaxsumrate.problem import Problem, make_problem
 
-# Receivers handled at once, which keeps memory at samples x users rather than samples x users².
-RECEIVER_BATCH = 8
+
+def uplink(moments: Moments, p_max: ArrayLike) -> Problem:
+    """The uplink with these combiners, for unit noise power. User k has the SINR
+
+    p_k |E v_kᴴh_k|² / (p_k Var v_kᴴh_k + Σ_{i≠k} p_i E|v_kᴴh_i|² + E‖v_k‖²)
+    """
+    signal, disturbance = _signal_and_disturbance(moments)
+    noise = moments.norms.sum(axis=1) / signal
+    return make_problem(disturbance / signal[:, None], noise, p_max=p_max)
+
+
+def downlink(moments: Moments, ap_power: ArrayLike) -> Problem:
+    """The downlink that precodes with `w_k = v_k / sqrt(E‖v_k‖²)`. User k has the SINR
+
+        p_k |E h_kᴴw_k|² / (p_k Var h_kᴴw_k + Σ_{i≠k} p_i E|h_kᴴw_i|² + 1)
+
+    Access point l spends `Σ_k p_k E‖w_lk‖²`, which is at most `ap_power`, a scalar or `[APs]`.
+    See Demir, Björnson and Sanguinetti (2021), section 6.1.
+    """
+    signal, disturbance = _signal_and_disturbance(moments)
+    norms = moments.norms.sum(axis=1)
+    noise = norms / signal
+    limits = jnp.asarray(ap_power, norms.dtype).reshape(-1, 1)
+    budgets = moments.norms.T / norms[None] / limits
+    return make_problem(disturbance.T / norms[None] * noise[:, None], noise, budgets=budgets)
+
+
+def _signal_and_disturbance(moments: Moments) -> tuple[Array, Array]:
+    """A receiver decodes with the mean of its own channel, and takes all else for noise."""
+    coherent = squared(moments.mean)
+    is_own = jnp.eye(len(coherent), dtype=bool)
+    return jnp.diagonal(coherent), moments.variance + jnp.where(is_own, 0, coherent)
 
 
 def uatf_problem(
@@ -36,7 +68,7 @@ def uatf_problem(
     def receiver(user: Array) -> tuple[Array, Array]:
         return sample_moments(h, v[:, user], user)
 
-    coupling, noise_gain = lax.map(receiver, jnp.arange(h.shape[1]), batch_size=RECEIVER_BATCH)
+    coupling, noise_gain = lax.map(receiver, jnp.arange(h.shape[1]), batch_size=USER_BATCH)
     if not checks.is_traced(noise_gain) and not np.isfinite(noise_gain).all():
         user = np.argmin(np.isfinite(noise_gain))
         raise ValueError(f"combiners[:, {user}] pick up none of that user's signal on average")
@@ -55,40 +87,8 @@ def sample_moments(channels: Array, combiner: Array, user: Array) -> tuple[Array
     received = jnp.sum(combiner.conj()[:, None] * channels, axis=-1)
     signal = received[:, user].mean()
     unknown = received - jnp.where(jnp.arange(channels.shape[1]) == user, signal, 0)[None]
-    strength = _power(signal)
-    return _power(unknown).mean(axis=0) / strength, _power(combiner).sum(axis=1).mean() / strength
-
-
-def sample_lsfd(channels: Array, user: Array, power: float) -> Array:
-    """The weights on the access points' conjugate beamformers that give `user` the best SINR.
-
-    Args:
-        channels: `[samples, users, serving access points, antennas]`, for unit noise power.
-        user: whose access points they are.
-        power: of every user.
-    """
-    own = channels[:, user]
-    received = jnp.sum(own.conj()[:, None] * channels, axis=-1)
-    signal = received[:, user].mean(axis=0)
-    covariance = power * jnp.einsum("sja,sjb->ab", received, received.conj()) / len(channels)
-    return jnp.linalg.solve(covariance + jnp.diag(signal), signal)
-
-
-def exact_moments(gains: Array, weights: Array, antennas: int) -> tuple[Array, Array]:
-    """Coupling and noise of conjugate beamforming under independent Rayleigh fading.
-
-    Args:
-        gains: `[users, access points]`, over the noise power.
-        weights: the same shape: each access point's weight in a user's combiner.
-        antennas: at each access point.
-    """
-    strength = antennas * jnp.sum(weights * gains, axis=1) ** 2
-    exposure = weights**2 * gains / strength[:, None]
-    return exposure @ gains.T, exposure.sum(axis=1)
-
-
-def _power(amplitude: Array) -> Array:
-    return amplitude.real**2 + amplitude.imag**2
+    strength = squared(signal)
+    return squared(unknown).mean(axis=0) / strength, squared(combiner).sum(axis=1).mean() / strength
 
 
 def _unit_samples(name: str, samples: ArrayLike) -> tuple[Array, Any]:

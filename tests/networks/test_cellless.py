@@ -70,7 +70,18 @@ def test_a_dead_combiner_is_named():
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"users": 0}, {"cluster_size": 5}, {"placement": "hex"}, {"side_m": -1.0}]
+    "keywords",
+    [
+        {"users": 0},
+        {"cluster_size": 5},
+        {"cluster_size": None},
+        {"placement": "hex"},
+        {"side_m": -1.0},
+        {"azimuth_spread_deg": -5},
+        {"elevation_spread_deg": 5},
+        {"pilot_length": 200},
+        {"combiner": "mmse"},
+    ],
 )
 def test_bad_configuration(keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):

@@ -1,0 +1,96 @@
+"""Receive combiners, after Demir, Björnson and Sanguinetti (2021), chapter 5.
+
+Each function here returns a `Combiner`, which maps samples of the estimated channels to samples of
+the combining vectors. Both are `[samples, users, APs, antennas]`, and a vector is zero at the
+access points that do not serve its user. The MMSE combiners are
+
+    v_k = p (p Σ_{i in U} (ĥ_i ĥ_iᴴ + C_i) + I)⁻¹ ĥ_k
+
+for users who all send with power p, where C is the covariance of the error. The factor p matters:
+the use-and-then-forget bound depends on the scale of v in each sample.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxsumrate.networks.covariances import adjoint, dense, plus_identity
+from jaxsumrate.networks.estimates import Estimates
+from jaxsumrate.networks.pilots import neighbours
+
+Combiner = Callable[[Array], Array]
+# The central combiner takes a user's access points in blocks of about this many antennas, and
+# skips the blocks that do not serve it. Shorter products waste less, but run more slowly.
+BLOCK_ANTENNAS = 40
+
+
+def mr(weights: Array) -> Combiner:
+    """Maximum ratio, `v = ĥ`, times `[users, APs]` weights, such as the boolean `serving`."""
+    return lambda estimated: estimated * jnp.asarray(weights)[None, :, :, None]
+
+
+def local_mmse(
+    estimates: Estimates, serving: Array, power: float | Array, *, scalable: bool = False
+) -> Combiner:
+    """Each access point by itself. U is everyone (L-MMSE), or those that it serves (LP-MMSE)."""
+    counted = jnp.asarray(serving) | (not scalable)
+    disturbance = plus_identity(power * jnp.einsum("il,ilmn->lmn", counted, _errors(estimates)))
+
+    def combine(estimated: Array) -> Array:
+        heard = jnp.moveaxis(estimated, 1, -1) * counted.T[None, :, None]
+        inverse = jnp.linalg.inv(power * heard @ adjoint(heard) + disturbance[None])
+        return mr(serving)(power * jnp.moveaxis(inverse @ heard, -1, 1))
+
+    return combine
+
+
+def central_mmse(
+    estimates: Estimates, serving: Array, power: float | Array, *, scalable: bool = False
+) -> Combiner:
+    """All of a user's access points together. U is everyone (MMSE), or its neighbours (P-MMSE).
+
+    With `Z = p Σ C_i + I`, which is block diagonal, and H the estimates of U, the combiner equals
+    `Z⁻¹ H (Hᴴ Z⁻¹ H + I / p)⁻¹ e_k`. That system has a row for each user, not for each antenna.
+    """
+    serving = jnp.asarray(serving)
+    users, points, antennas = estimates.factors.shape[:3]
+    counted = neighbours(serving) | (not scalable)
+    disturbance = plus_identity(power * jnp.tensordot(counted, _errors(estimates), 1))
+    inverse = jnp.linalg.inv(disturbance) * serving[..., None, None]
+    blocks = -(-points // max(1, BLOCK_ANTENNAS // antennas))
+    padding = -points % blocks
+    # Each user's own access points come first. The padding lies beyond the last, and reads as 0.
+    order = jnp.argsort(jnp.pad(~serving, [(0, 0), (0, padding)], constant_values=True), axis=1)
+
+    def combine(estimated: Array) -> Array:
+        by_point = jnp.moveaxis(estimated, 1, -1)
+
+        def mixture(user: Array) -> Array:
+            def add_block(gram: Array, block: Array) -> Array:
+                heard = by_point.at[:, block].get(mode="clip")
+                weights = inverse[user].at[block].get(mode="fill", fill_value=0)
+                weighted = jnp.einsum("lmn,slni->slmi", weights, heard)
+                return gram + jnp.einsum("slmi,slmj->sij", heard.conj(), weighted)
+
+            def visit(gram: Array, block: Array) -> tuple[Array, None]:
+                is_serving = serving[user, block[0]]
+                return lax.cond(is_serving, add_block, lambda gram, _: gram, gram, block), None
+
+            empty = jnp.zeros((len(estimated), users, users), estimated.dtype)
+            gram = lax.scan(visit, empty, order[user].reshape(blocks, -1))[0]
+            system = plus_identity(power * gram * jnp.outer(counted[user], counted[user])[None])
+            own = jnp.zeros_like(gram[..., :1]).at[:, user].set(power)
+            lower = lax.linalg.cholesky(system, symmetrize_input=False)
+            return cho_solve((lower, True), own)[..., 0]
+
+        mixed = jnp.einsum("ksi,siln->skln", lax.map(mixture, jnp.arange(users)), estimated)
+        return jnp.einsum("klmn,skln->sklm", inverse, mixed)
+
+    return combine
+
+
+def _errors(estimates: Estimates) -> Array:
+    factors, errors, _ = estimates
+    return jnp.zeros_like(dense(factors)) if errors is None else errors
