@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxsumrate.cli import network_flags
 from jaxsumrate.version import __version__
 
 EXAMPLES = {
@@ -17,7 +18,15 @@ EXAMPLES = {
   jaxsumrate solve workspace.mat --var gains=H --amplitude --noise 0.1 --total-power 4
   jaxsumrate solve drops.npz --out powers.csv --plot powers.png
 """,
-    "simulate": "  jaxsumrate simulate --drops 100 --users 5 --out drops.npz --plot layout.png\n",
+    "score": """\
+  jaxsumrate score drops.npz --powers mine.npy --plot shares.png
+  jaxsumrate score test.mat --users 10 --amplitude --noise 1 --p-max 1 --powers mine.csv
+""",
+    "simulate": """\
+  jaxsumrate simulate --drops 100 --users 5 --out drops.npz --plot layout.png
+  jaxsumrate simulate --network book --combiner local-mmse --lsfd --out uplink.npz
+  jaxsumrate simulate --network d2d --side-m 500 --drops 1000 --out links.npz
+""",
     "convexity": "  jaxsumrate convexity gains.csv --noise 1e-4 --p-max 1\n",
 }
 BATCH_AXES = {"first": 0, "0": 0, "last": -1, "-1": -1, "2": -1}
@@ -41,17 +50,18 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         )
 
     _add_solve(command("solve", "choose the powers for a network or a stack of drops"))
-    _add_simulate(command("simulate", "write drops of the cell-less uplink to a file"))
+    _add_score(command("score", "grade any powers against the best found and a proved bound"))
+    network_flags.add(command("simulate", "write drops of a simulated network to a file"))
     _add_convexity(command("convexity", "say which convexity conditions hold, and what follows"))
     return parser.parse_args(_attach_negative_values(argv))
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `read_network`."""
-    names = ("noise", "p_max", "total_power", "weights", "self_interference")
+    names = ("noise", "p_max", "total_power", "weights", "self_interference", "users")
     flags = ("db", "path_loss", "amplitude", "transpose")
     keywords = {name: getattr(options, name) for name in (*names, *flags)}
-    if options.command == "solve":
+    if options.command != "convexity":
         goal = ("min_rates", "max_rates", "fairness", "bits")
         keywords |= {name: getattr(options, name) for name in goal}
     return keywords | {
@@ -114,6 +124,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--transpose", action="store_true", help="the matrix has a row for each transmitter")
     add("--var", metavar="KEY=NAME", type=_mapping, action="append", default=[], help="gains=G")
     add("--batch-axis", choices=BATCH_AXES, metavar="first|last", help="where a stack's drops lie")
+    add(
+        "--users",
+        type=int,
+        metavar="K",
+        help="read flattened samples: samples x K*K, or K*K x samples",
+    )
 
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
@@ -124,6 +140,21 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", action=_Tolerance, help="the gap to prove: 1e-4 (the default), or 0.5%%")
     parser.set_defaults(tolerance=1e-4, relative_tolerance=0.0)
     add("--max-seconds", type=float, default=60, help="for each drop's proof (default: 60)")
+    _add_results(parser)
+
+
+def _add_score(parser: argparse.ArgumentParser) -> None:
+    _add_reading(parser)
+    add = parser.add_argument
+    add("--powers", metavar="FILE", required=True, help="a row or a column for each drop")
+    add("--tolerance", action=_Tolerance, help="the gap to prove: 0.1%% (the default), or 1e-4")
+    parser.set_defaults(tolerance=0.0, relative_tolerance=1e-3)
+    add("--max-seconds", type=float, default=1, help="for each drop's proof (default: 1)")
+    _add_results(parser)
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")
     add("--out", type=Path, help="save the result as .json, .csv, .npz or .mat")
     add("--plot", type=Path, help="draw it as .png, .pdf or .svg")
@@ -134,24 +165,6 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--min-rate", dest="min_rates", metavar="RATE", help="the least that each user gets")
     add("--max-rate", dest="max_rates", metavar="RATE", help="the most that each user gets")
     add("--fairness", metavar="ALPHA", help="0 is the sum rate, 1 proportional; or max-min")
-
-
-def _add_simulate(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--out", type=Path, required=True, help=".json, .npz or .mat")
-    add("--plot", type=Path, help="draw the first drop's layout as .png, .pdf or .svg")
-    add("--drops", type=int, help="write a stack of this many (default: a single network)")
-    add("--seed", type=int, default=0)
-    add = parser.add_argument_group("the network", "The defaults are the paper's.").add_argument
-    add("--users", type=int, help="3")
-    add("--access-points", type=int, help="4")
-    add("--antennas", type=int, help="2 at each access point")
-    add("--cluster-size", type=int, help="2 access points serve each user")
-    add("--side-m", type=float, help="100, the side of the square")
-    add("--p-max-mw", type=float, help="100")
-    add("--placement", choices=["random", "grid"], help="of the access points")
-    add("--lsfd", action="store_true", help="use large-scale fading decoding")
-    add("--samples", type=int, help="100 channel samples; 0 for the exact moments")
 
 
 def _add_convexity(parser: argparse.ArgumentParser) -> None:

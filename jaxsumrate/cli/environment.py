@@ -9,7 +9,8 @@ from pathlib import Path
 from jaxsumrate.cli.cache import cache_folder, keep_compiled_programs
 
 PLOTS = (".png", ".pdf", ".svg")
-SAVES = {"solve": (".json", ".csv", ".npz", ".mat"), "simulate": (".json", ".npz", ".mat")}
+RESULTS = (".json", ".csv", ".npz", ".mat")
+SAVES = {"solve": RESULTS, "score": RESULTS, "simulate": (".json", ".npz", ".mat")}
 
 
 def warn(message: str) -> None:
@@ -28,7 +29,8 @@ def check_outputs(options: argparse.Namespace) -> None:
         path = getattr(options, flag, None)
         if path is None:
             continue
-        if path.exists() and _is_input(path, getattr(options, "file", None)):
+        sources = (getattr(options, name, None) for name in ("file", "powers"))
+        if path.exists() and any(_is_input(path, source) for source in sources):
             raise ValueError(f"--{flag} {path} is the input file, which is never overwritten")
         if path.suffix.lower() not in suffixes:
             raise ValueError(f"--{flag} must end in one of {' '.join(suffixes)}, not {path.name!r}")

@@ -62,7 +62,7 @@ def _single(result: dict[str, Any]) -> list[str]:
         decibels = f"{10 * np.log10(sinr):.2f}" if sinr > 0 else "off"
         table.append([printable(str(name)), f"{power:.6g}", decibels, f"{rate:.6g}"])
     lines = [
-        *_aligned(table),
+        *aligned(table),
         "",
         f"weighted sum rate: {result['sum_rate']:.9g} {unit}",
         f"status: {result['status']} (KKT residual {result['residual']:.1e})",
@@ -92,7 +92,7 @@ def _drops(result: dict[str, Any]) -> list[str]:
             gaps = f"{result['gap'][drop]:.2e}", _percentage(result["relative_gap"][drop])
             has_gap = np.isfinite(result["gap"][drop])
             table[-1] += [*(gaps if has_gap else "--"), result["proof"][drop]]
-    lines = _aligned(table)
+    lines = aligned(table)
     if len(values) > DROPS_SHOWN:
         lines.append(f"... and {len(values) - DROPS_SHOWN} more")
     counts = [
@@ -113,6 +113,7 @@ def _percentage(share: float) -> str:
     return f"{100 * share:.0f} %" if share >= 1 else f"{100 * share:.3g} %"
 
 
-def _aligned(table: list[list[str]]) -> list[str]:
+def aligned(table: list[list[str]]) -> list[str]:
+    """The lines of a table whose columns are flush right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in table]

@@ -1,29 +1,22 @@
 """`jaxsumrate solve`."""
 
 import argparse
-import functools
 import math
-import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsumrate.cli import INTERRUPTED, networks, report
-from jaxsumrate.cli.arguments import reading_options
+from jaxsumrate.cli import INTERRUPTED, networks, report, results
 from jaxsumrate.cli.environment import cache_folder, warn
+from jaxsumrate.cli.results import Fields
 from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
 from jaxsumrate.files.goals import MAX_MIN, Goal
-from jaxsumrate.files.loading import Network
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers import methods
-from jaxsumrate.solvers.solution import Solution, Status
-from jaxsumrate.version import __version__
+from jaxsumrate.solvers.solution import Solution
 
-Fields = dict[str, Any]
 RATE_FIELDS = ("rates", "sum_rate", "upper_bound", "gap")
-MISSING = {"f": np.nan, "U": "invalid"}
 
 
 def run(options: argparse.Namespace) -> int:
@@ -34,23 +27,17 @@ def run(options: argparse.Namespace) -> int:
     goal = _checked_goal(network.goal, options)
     nats_per_unit = math.log(2) if options.bits else 1.0
     if options.certify:
-        fields = _certify(problems, goal, options, nats_per_unit)
+        fields = results.certified(problems, goal, options, nats_per_unit)
     else:
-        fields = _solution_fields(_solve(problems, goal, options.method))
+        fields = results.solution_fields(_solve(problems, goal, options.method))
     if goal.min_rates is not None:
         fields["target_share"] = _target_share(fields, goal.min_rates)
     fields |= {key: fields[key] / nats_per_unit for key in RATE_FIELDS if key in fields}
     statuses, stops = fields["status"], fields.get("stopped_by", ())
     _warn_of_shortfalls(fields)
 
-    result = _for_every_drop(fields, network) | {
-        "unit": "bits" if options.bits else "nats",
-        "power_unit": network.power_unit,
-        "labels": network.labels,
-        "convention": network.convention,
-        "errors": {str(index): fault for index, fault in network.faults.items()},
-    }
-    settings = _settings(options)
+    result = results.completed(fields, network, options)
+    settings = results.settings(options, "method", "certify")
     print(saving.to_json(saving.stamped(result, settings)) if options.json else report.text(result))
     if options.out and options.out.suffix.lower() == ".csv":
         saving.save_rows(options.out, *report.rows(result), settings)
@@ -105,48 +92,6 @@ def _target_share(fields: Fields, min_rates: np.ndarray) -> np.ndarray:
     return np.where(fields["status"] == "infeasible", shares, 1.0)
 
 
-def _solution_fields(solutions: Solution) -> Fields:
-    names = np.array([status.name.lower() for status in Status])
-    solutions = jax.device_get(solutions)
-    return solutions._asdict() | {"status": names[solutions.status]}
-
-
-def _certify(
-    problems: Problem, goal: Goal, options: argparse.Namespace, nats_per_unit: float
-) -> Fields:
-    """After Ctrl-C, each drop keeps its latest bound."""
-    from jaxsumrate.certificates.certify import narrow
-
-    single = len(problems.weights) == 1
-    problem, min_rates, max_rates = jax.tree.map(
-        lambda field: field[0] if single else field, (problems, *goal[:2])
-    )
-    stages = functools.partial(
-        narrow,
-        problem,
-        options.tolerance * nats_per_unit,
-        options.max_seconds,
-        relative_tolerance=options.relative_tolerance,
-        min_rates=min_rates,
-        max_rates=max_rates,
-    )
-    latest = None
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: warn(str(message))
-        try:
-            for stage in stages():
-                latest = stage
-        except KeyboardInterrupt:
-            latest = latest or next(stages())
-
-    assert latest is not None
-    names = ("upper_bound", "gap", "relative_gap", "certified", "proof", "boxes")
-    fields = {name: np.atleast_1d(getattr(latest, name)) for name in names}
-    stops = np.array([cause or "" for cause in np.atleast_1d(latest.stopped_by)])
-    solutions = jax.tree.map(lambda x: np.asarray(x)[None] if single else x, latest.solution)
-    return _solution_fields(solutions) | fields | {"stopped_by": stops}
-
-
 def _warn_of_shortfalls(fields: Fields) -> None:
     count, infeasible = len(fields["status"]), fields["status"] == "infeasible"
     if infeasible.any():
@@ -158,28 +103,6 @@ def _warn_of_shortfalls(fields: Fields) -> None:
     for what, affected in shortfalls.items():
         if affected.any():
             warn(f"the solution {what}" + (f" in {affected.sum()} of {count} drops" * (count > 1)))
-
-
-def _for_every_drop(fields: Fields, network: Network) -> Fields:
-    """Takes the drop axis off a single network, and puts blanks where a drop was left out."""
-    if network.drops is None:
-        return {key: field[0] for key, field in fields.items()}
-    sound = np.setdiff1d(np.arange(network.drops), list(network.faults))
-
-    def spread(field: np.ndarray) -> np.ndarray:
-        blank = np.full((1, *field.shape[1:]), MISSING.get(field.dtype.kind, field.dtype.type()))
-        source = np.full(network.drops or 0, len(field))
-        source[sound] = np.arange(len(field))
-        return np.concatenate([field, blank])[source]
-
-    return {key: spread(field) for key, field in fields.items()}
-
-
-def _settings(options: argparse.Namespace) -> Fields:
-    names = ("command", "file", "method", "bits", "certify")
-    limits = ("tolerance", "relative_tolerance", "max_seconds")
-    chosen = {name: getattr(options, name) for name in names + limits} | reading_options(options)
-    return {"jaxsumrate": __version__, **chosen}
 
 
 def _plot(options: argparse.Namespace, result: Fields, first: Problem | None, scale: float) -> None:

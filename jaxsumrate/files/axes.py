@@ -1,5 +1,6 @@
 """Bringing a file's arrays, in MATLAB's habits or NumPy's, to drops first and users last."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,32 +9,45 @@ from jaxsumrate.files.limits import require_few_users
 
 
 class Axes(NamedTuple):
-    """The number of users, of drops (None for a single network), and where the drops lie."""
+    """How a file lays out its matrices.
+
+    Attributes:
+        users: how many.
+        drops: how many, or None for a single network.
+        last: whether the drops lie along the last axis.
+        flattened: whether each matrix is stored as one row or column of values.
+    """
 
     users: int
     drops: int | None = None
     last: bool = False
+    flattened: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the matrices, once they are square."""
+        matrix, drops = (self.users, self.users), (self.drops,) if self.drops else ()
+        return matrix + drops if self.last else drops + matrix
 
 
-def find_axes(name: str, shape: tuple[int, ...], batch_axis: int | None) -> Axes:
-    """Reads the axes off the matrix's shape."""
+def find_axes(
+    name: str, shape: tuple[int, ...], batch_axis: int | None, users: int | None = None
+) -> Axes:
+    """Reads the axes off the matrix's shape. Given the number of `users`, it may be flattened."""
     if batch_axis not in (None, 0, 2, -1):
         raise ValueError(
             f"the drops lie along the first axis (0) or the last (-1), not {batch_axis}"
         )
-    options = []
-    if shape in ((), (1,)) or (len(shape) == 2 and shape[0] == shape[1]):
-        options = [Axes(max(shape, default=1))]
-    elif len(shape) == 3:
-        if shape[1] == shape[2] and not batch_axis:
-            options.append(Axes(shape[1], shape[0]))
-        if shape[0] == shape[1] and batch_axis != 0:
-            options.append(Axes(shape[0], shape[2], last=True))
+    options = _square_axes(shape, batch_axis)
+    if users is not None:
+        options = [axes for axes in options if axes.users == users]
+        options = options or _flattened_axes(shape, batch_axis, users)
     if not options or 0 in shape:
         along = "" if batch_axis is None else f" along axis {batch_axis}"
-        raise ValueError(
-            f"{name} has shape {shape}: not a square matrix, or a stack of them{along}"
-        )
+        wanted = f"a square matrix, or a stack of them{along}{flattening_hint(shape)}"
+        if users is not None:
+            wanted = f"{users} x {users} matrices, or samples of {users**2} values each{along}"
+        raise ValueError(f"{name} has shape {shape}: not {wanted}")
     if len(options) > 1 and shape != (1, 1, 1):
         raise ValueError(
             f"{name} has shape {shape}, so the drops could lie along either end: "
@@ -41,6 +55,35 @@ def find_axes(name: str, shape: tuple[int, ...], batch_axis: int | None) -> Axes
         )
     require_few_users(options[0].users)
     return options[0]
+
+
+def flattening_hint(shape: tuple[int, ...]) -> str:
+    """The end of a message about a matrix that is not square, if it may be flattened samples."""
+    sizes = [math.isqrt(n) for n in shape if len(shape) <= 2 and n == math.isqrt(n) ** 2 > 1]
+    flags = " or ".join(f"--users {users}" for users in sorted(sizes))
+    return flags and f"; if it holds flattened samples, pass {flags}"
+
+
+def _square_axes(shape: tuple[int, ...], batch_axis: int | None) -> list[Axes]:
+    if shape in ((), (1,)) or (len(shape) == 2 and shape[0] == shape[1]):
+        return [Axes(max(shape, default=1))]
+    options = []
+    if len(shape) == 3 and shape[1] == shape[2] and not batch_axis:
+        options.append(Axes(shape[1], shape[0]))
+    if len(shape) == 3 and shape[0] == shape[1] and batch_axis != 0:
+        options.append(Axes(shape[0], shape[2], last=True))
+    return options
+
+
+def _flattened_axes(shape: tuple[int, ...], batch_axis: int | None, users: int) -> list[Axes]:
+    if shape == (users**2,):
+        return [Axes(users, flattened=True)]
+    options = []
+    if len(shape) == 2 and shape[1] == users**2 and not batch_axis:
+        options.append(Axes(users, shape[0], flattened=True))
+    if len(shape) == 2 and shape[0] == users**2 and batch_axis != 0:
+        options.append(Axes(users, shape[1], last=True, flattened=True))
+    return options
 
 
 def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:

@@ -112,10 +112,14 @@ Rows = dict[int, Row]  # by row number, counted from 1 as spreadsheets do
 
 
 class RowCollector:
-    """Gathers a table's rows, and refuses one that is too large as soon as that shows."""
+    """Gathers a table's rows, and refuses one that is too large as soon as that shows.
 
-    def __init__(self) -> None:
+    A table `of_samples` may have more rows or columns than a network may have users.
+    """
+
+    def __init__(self, of_samples: bool = False) -> None:
         self.rows: Rows = {}
+        self._of_samples = of_samples
         self._has_header = False
         self._leading: list[float] = []  # of each row that has one number more than the limit
 
@@ -128,9 +132,11 @@ class RowCollector:
                 f"row {row} has a cell above the limit of {MAX_CELL_LENGTH} characters"
             )
         require_short_row(row, sum(map(len, cells)))
-        if len(self.rows) >= limits.MAX_USERS + MARGIN:
-            raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
         self.rows[row] = Row(cells)
+        if self._of_samples:
+            return
+        if len(self.rows) > limits.MAX_USERS + MARGIN:
+            raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
         self._require_few_columns(self.rows[row])
 
     def _require_few_columns(self, row: Row) -> None:

@@ -1,5 +1,6 @@
 """How a file was read, in words, and what suggests that it was meant otherwise."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -15,6 +16,11 @@ from jaxsumrate.problem import Problem
 LEAST_SNR_DB, GREATEST_SNR_DB = -60, 120
 # Path losses in dB all exceed the first. Read as gains, they give an SNR above the second.
 LEAST_LOSS_DB, MISREAD_LOSS_SNR_DB = 10, 80
+# A direct gain stands out if it exceeds this share of the gains beside it, on average. By chance it
+# would exceed half, with a standard deviation of 0.06 over 25 rows.
+STANDS_OUT = 0.7
+# Smaller matrices in which nothing stands out are more often Gaussian channels than data sets.
+LEAST_UNMARKED_SAMPLES = 25
 
 SCALES = {
     "linear": "linear power gains",
@@ -36,6 +42,7 @@ class Reading(NamedTuple):
     transpose: bool
     batch_axis: int | None
     bits: bool
+    users: int | None
 
 
 def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Reading) -> list[str]:
@@ -47,6 +54,9 @@ def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Read
         f"powers in {unit}" if unit else "noise and powers linear, in one unit",
         *(f"{assignment.names[key]} used as {key}" for key in assignment.guessed),
     ]
+    if axes.flattened:
+        order = "column by column" if reading.transpose else "row by row (MATLAB's: --transpose)"
+        parts.append(f"each {axes.users**2} values are one matrix, {order}")
     if axes.drops:
         parts.append(f"{axes.drops} drops along the {'last' if axes.last else 'first'} axis")
     if axes.drops == axes.users:
@@ -94,3 +104,21 @@ def implausible(problem: Problem, gains: np.ndarray, reading: Reading) -> list[s
     if reading.scale == "linear" and snr > 0:
         advice += "; if the matrix holds losses in dB, pass --path-loss"
     return [f"the best link has an SNR of {snr:.0f} dB at full power: {advice}"]
+
+
+def looks_flattened(gains: np.ndarray) -> list[str]:
+    """A caution if a matrix of K² users may rather be K² samples of K users."""
+    size, users = len(gains), math.isqrt(len(gains))
+    if users**2 != size or users < 3:
+        return []
+    ranks = [rows.argsort(axis=1).argsort(axis=1) / (size - 1) for rows in (gains, gains.T)]
+    if max(np.diagonal(rank).mean() for rank in ranks) > STANDS_OUT or np.ptp(gains) == 0:
+        return []
+    # In a flattened matrix the direct gains are every (K + 1)th value.
+    marked = any(rank[:, :: users + 1].mean() > STANDS_OUT for rank in ranks)
+    if not marked and size < LEAST_UNMARKED_SAMPLES:
+        return []
+    return [
+        f"it was read as one network of {size} users, but its diagonal does not stand out: pass "
+        f"--users {users} if it is {size} flattened samples, or --users {size} to confirm"
+    ]

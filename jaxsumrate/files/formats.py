@@ -21,6 +21,7 @@ from jaxsumrate.files import (
     matlab5,
     numpy_arrays,
     octave,
+    sheets,
     tables,
     unsupported,
     workbooks,
@@ -44,15 +45,19 @@ _ASCII_MAT = re.compile(rb"(?i)(?:[-+0-9.ed,;\s]|inf|nan?|[%#].*)*+[infa]*")
 
 
 @contextlib.contextmanager
-def opened(path: str | Path) -> Iterator[Contents]:
-    """Opens a file, or standard input for "-". The format is told by content, not by name."""
+def opened(path: str | Path, of_samples: bool = False) -> Iterator[Contents]:
+    """Opens a file, or standard input for "-". The format is told by content, not by name.
+
+    A text table is read as a square matrix, or left as a Sheet if it may be one `of_samples`.
+    """
+    read_table = sheets.from_text if of_samples else tables.read_bytes
     with contextlib.ExitStack() as stack:
         if str(path) == "-" or not Path(path).is_file():
             source = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(path, "rb"))
             file: IO[bytes] = io.BytesIO(_read_all(source))
         else:
             file = stack.enter_context(open(path, "rb"))
-        name, reader = _guarded("", _recognise, file, Path(path).suffix.lower(), stack)
+        name, reader = _guarded("", _recognise, file, Path(path).suffix.lower(), stack, read_table)
         file.seek(0)
         contents = _guarded(name and f"it cannot be read as {name}", reader)
         _require_within_reach(contents)
@@ -67,7 +72,7 @@ def opened(path: str | Path) -> Iterator[Contents]:
 
 
 def _recognise(
-    file: IO[bytes], suffix: str, stack: contextlib.ExitStack
+    file: IO[bytes], suffix: str, stack: contextlib.ExitStack, read_table: Callable[[bytes], Any]
 ) -> tuple[str, Callable[[], Contents]]:
     """The format's name, if its errors need one, and its reader."""
     head = file.read(_HEAD_BYTES)
@@ -94,7 +99,7 @@ def _recognise(
         return "", lambda: json_text.read(_narrow(_read_all(file)))
     if suffix in _NEVER_TABLES or (suffix == ".mat" and not _ASCII_MAT.fullmatch(start)):
         raise ValueError(f"it is truncated or damaged, or not a {suffix} file")
-    return "", lambda: Contents({BARE: known(tables.read_bytes(_read_all(file)))})
+    return "", lambda: Contents({BARE: known(read_table(_read_all(file)))})
 
 
 def _archive(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:

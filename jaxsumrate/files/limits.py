@@ -3,6 +3,7 @@
 import math
 
 MAX_USERS = 4096
+MAX_SAMPLES = 1 << 20  # rows or columns of a text table that holds samples, not one matrix
 MAX_VALUES = 1 << 27  # in one variable: 1 GB of float64
 MAX_BYTES = 1 << 29  # of text, of a workbook's contents, or on standard input
 MAX_DEPTH = 32  # of objects, structs, cells or groups within each other

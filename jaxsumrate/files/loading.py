@@ -1,5 +1,6 @@
 """From a file and the user's options to a Problem, with the convention that was used."""
 
+import contextlib
 import functools
 import math
 import warnings
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsumrate import checks
 from jaxsumrate.files import building, conventions, formats, goals, limits, names, units
 from jaxsumrate.files.axes import Axes, arrange, find_axes
 from jaxsumrate.files.building import POWERS
@@ -35,6 +37,7 @@ class Network(NamedTuple):
         convention: how the file was read, in words.
         cautions: signs that this may not be what was meant.
         goal: the rate limits of the sound drops, and the fairness rule.
+        drops_last: whether the file has its drops along the last axis.
     """
 
     problem: Problem | None
@@ -45,6 +48,7 @@ class Network(NamedTuple):
     convention: str
     cautions: list[str]
     goal: Goal
+    drops_last: bool
 
 
 class Study(NamedTuple):
@@ -120,6 +124,7 @@ def read_network(
     max_rates: Any = None,
     fairness: Any = None,
     bits: bool = False,
+    users: int | None = None,
 ) -> Network:
     """Reads a file, setting bad drops aside.
 
@@ -138,6 +143,7 @@ def read_network(
         max_rates: likewise.
         fairness: α, or "max-min".
         bits: bare numbers in those two arguments are bits. In a file they are always nats.
+        users: K, for a file of flattened samples: `[samples, K²]` or `[K², samples]`.
     """
     overrides = {"noise": noise, "p_max": p_max, "total_power": total_power, "budgets": budgets}
     overrides |= {"weights": weights, "self_interference": self_interference}
@@ -147,9 +153,11 @@ def read_network(
         flag = "--path-loss" if path_loss else "--db"
         raise ValueError(f"use {flag} alone: 20 log10 of an amplitude is already the gain in dB")
     scale = "path-loss" if path_loss else "db" if db else "amplitude" if amplitude else "linear"
+    if users is not None:
+        checks.require_count("--users", users)
     try:
-        with formats.opened(path) as contents:
-            reading = Reading(scale, transpose, batch_axis, bits)
+        with formats.opened(path, of_samples=users is not None) as contents:
+            reading = Reading(scale, transpose, batch_axis, bits, users)
             return _read_contents(contents, variables or {}, overrides, reading)
     except (OverflowError, ValueError) as error:
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
@@ -161,7 +169,7 @@ def _read_contents(
     """Reads the variables. A guessed one that does not fit is left out, if it can be spared."""
     if contents.flaw and not mapping:
         raise ValueError(contents.flaw)
-    found, held = names.assign(contents, mapping, overrides), contents.variables
+    found, held = names.assign(contents, mapping, overrides, reading.users), contents.variables
     settled = {*mapping, *overrides}
     matrix = held[found.names[found.kind]]
     if matrix.drop_axis is not None:
@@ -170,12 +178,12 @@ def _read_contents(
         _require_known_version(held[found.names["format_version"]])
         reading = reading._replace(batch_axis=reading.batch_axis or 0)
     if matrix.shape and matrix.kind == NUMBERS:
-        find_axes(found.kind, matrix.shape, reading.batch_axis)
+        find_axes(found.kind, matrix.shape, reading.batch_axis, reading.users)
     names.require_complete(contents, found, {*found.names, *overrides})
     if not contents.is_workspace and not mapping:
         names.require_known(found, settled)
 
-    read = functools.cache(lambda key: _read(key, held[found.names[key]]))
+    read = functools.cache(lambda key: _read(key, held[found.names[key]], reading.users))
     guesses, failures = [key for key in found.guessed if key != found.kind], []
     for key, name in found.names.items():
         # Damage is refused, also in a guess: only another class or shape shows that it was wrong.
@@ -207,7 +215,7 @@ def _network(
     stored = {k: v for k, v in stored.items() if k == kind or getattr(v, "size", 1) != 0}
     names.require_complete(contents, assignment, {*stored, *overrides})
     drop_axes = {key: contents.variables[assignment.names[key]].drop_axis for key in stored}
-    fields, axes, unit = _arrays(kind, stored, overrides, reading.batch_axis, drop_axes)
+    fields, axes, unit = _arrays(kind, stored, overrides, reading, drop_axes)
     fields[kind] = building.as_power_gains(kind, fields[kind], reading.scale, reading.transpose)
     problem, faults = building.build(kind, fields)
     if faults and axes.drops is None:
@@ -219,6 +227,8 @@ def _network(
     notes += getattr(stored[kind], "notes", ())
     cautions = [*contents.cautions, *conventions.doubts(assignment, stored, axes, reading)]
     cautions += conventions.implausible(problem, fields[kind], reading) if problem else []
+    if kind == "gains" and axes.drops is None and reading.users is None:
+        cautions += conventions.looks_flattened(fields[kind][0])
     if assignment.unused:
         notes.append(f"not used: {', '.join(assignment.unused[:20])}")
         if not contents.is_workspace and not {*assignment.unused} <= {*names.KEYS}:
@@ -226,7 +236,8 @@ def _network(
     labels = _labels(stored, kind, axes.users)
     sound = (x if x is None or not faults else np.delete(x, list(faults), 0) for x in goal[:2])
     goal = Goal(next(sound), next(sound), goal.fairness)
-    return Network(problem, axes.drops, faults, labels, unit, "; ".join(notes), cautions, goal)
+    convention = "; ".join(notes)
+    return Network(problem, axes.drops, faults, labels, unit, convention, cautions, goal, axes.last)
 
 
 def _require_known_version(variable: Variable) -> None:
@@ -235,24 +246,32 @@ def _require_known_version(variable: Variable) -> None:
         raise ValueError(f"its format version is not {FORMAT_VERSION}: upgrade jaxsumrate")
 
 
-def _read(key: str, variable: Variable) -> Any:
+def _read(key: str, variable: Variable, users: int | None = None) -> Any:
     limits.require_fits(key, variable.shape)
     value = variable.read()
     if not isinstance(value, Sheet):
         return value
     try:
         if key in names.MATRICES:
-            return value.matrix()
+            return value.matrix() if users is None else _samples(value, users)
         return value.lines() if key == "budgets" else value.vector()
     except ValueError as error:
-        raise ValueError(f"in the sheet for {key}: {error}") from None
+        raise ValueError(f"in the sheet for {key}: {error}" if value.title else error) from None
+
+
+def _samples(sheet: Sheet, users: int) -> Table:
+    """One matrix of that many users, with its labels, or else flattened samples."""
+    with contextlib.suppress(ValueError):
+        if len((table := sheet.matrix()).values) == users:
+            return table
+    return sheet.samples([(None, users**2), (users**2, None)])
 
 
 def _arrays(
     kind: str,
     stored: dict[str, Any],
     overrides: dict[str, Any],
-    batch_axis: int | None,
+    reading: Reading,
     drop_axes: dict[str, int | None],
 ) -> tuple[dict[str, np.ndarray], Axes, str | None]:
     """Each field with the drops first, and powers in one unit."""
@@ -275,7 +294,8 @@ def _arrays(
     if "budgets" in powers and unit and file_unit:  # they are per unit of power
         values["budgets"] = read["budgets"].values * units.WATTS[unit] / units.WATTS[file_unit]
 
-    axes = find_axes(kind, values[kind].shape, batch_axis)
+    axes = find_axes(kind, values[kind].shape, reading.batch_axis, reading.users)
+    values[kind] = values[kind].reshape(axes.shape)
     ranks = {kind: 2, "budgets": 2, "total_power": 0}
     fields = {}
     for key, value in values.items():

@@ -60,18 +60,22 @@ class Assignment(NamedTuple):
         return Assignment(self.kind, names, guessed, self.unused + [self.names[k] for k in keys])
 
 
-def assign(contents: Contents, mapping: Mapping[str, str], given: Collection[str]) -> Assignment:
+def assign(
+    contents: Contents, mapping: Mapping[str, str], given: Collection[str], users: int | None = None
+) -> Assignment:
     """Finds the matrix, and then a variable for each other key.
 
     Args:
         contents: the open file.
         mapping: from keys to the file's own names; an empty name says that there is none.
         given: keys whose values come from elsewhere.
+        users: their number, if it was given. The matrices may then be flattened.
     """
     held = contents.variables
-    names = {key: _look_up(contents, key, name) for key, name in mapping.items() if name}
+    names = {key: _named(contents, key, name) for key, name in mapping.items() if name}
     free = [name for name in held if name not in names.values() and not IGNORED.fullmatch(name)]
-    kind, matrix = _find_matrix(contents, names, free, mapping)
+    squares = [name for name in free if _is_square(contents, name, users)]
+    kind, matrix = _find_matrix(contents, names, free, squares, mapping)
     if "sigma2" in names and (kind != "ck" or "noise" in {*names, *given}):
         names.setdefault("noise", names.pop("sigma2"))
     if "bk" in names and kind != "ck":
@@ -102,7 +106,7 @@ def assign(contents: Contents, mapping: Mapping[str, str], given: Collection[str
             claim(key, [name for name in free if _scope(name) == scope and _spells(name, key)])
 
     # Looser guesses only fill what the call cannot do without, and never from another network.
-    foreign = {_scope(name) for name in free if _is_square(contents, name)} - {*near}
+    foreign = {_scope(name) for name in free if name in squares} - {*near}
     for group in ((noise,), LIMITS):
         if not {*names, *given} & {*group}:
             for key in group:
@@ -139,7 +143,7 @@ def require_complete(contents: Contents, assignment: Assignment, present: Collec
 def require_known(assignment: Assignment, settled: Collection[str]) -> None:
     """Raises if a file that holds nothing but its problem has a key that means nothing here."""
     for name in assignment.unused:
-        if not any(_may_mean(name, key) for key in KEYS):
+        if not is_key(name):
             meant = _resembles(name, _optional_keys(assignment, settled))
             hint = f"did you mean {meant!r}?" if meant else f"the keys are {', '.join(KEYS)}."
             raise ValueError(
@@ -170,14 +174,18 @@ def holdings(contents: Contents) -> str:
     return f"the file holds {', '.join(listed) or 'nothing'}" + f" and {more} more" * (more > 0)
 
 
+def is_key(name: str) -> bool:
+    """Whether the name may stand for a part of the network."""
+    return any(_may_mean(name, key) for key in KEYS)
+
+
 def is_in_decibels(name: str) -> bool:
     """Whether the name ends in dB, dBm or dBW."""
     return _without_decibels(name) != name
 
 
-def _look_up(contents: Contents, key: str, name: str) -> str:
-    if key not in KEYS:
-        raise ValueError(f"--var cannot set {key!r}; it can set {', '.join(KEYS)}")
+def look_up(contents: Contents, name: str) -> str:
+    """The variable that the user means by this name."""
     dotted = name.strip("/").replace("/", ".")
     for spelling in (name, dotted, dotted.removeprefix(contents.prefix)):
         if spelling in contents.variables:
@@ -185,13 +193,22 @@ def _look_up(contents: Contents, key: str, name: str) -> str:
     raise ValueError(f"there is no variable {name!r}; {holdings(contents)}")
 
 
+def _named(contents: Contents, key: str, name: str) -> str:
+    if key not in KEYS:
+        raise ValueError(f"--var cannot set {key!r}; it can set {', '.join(KEYS)}")
+    return look_up(contents, name)
+
+
 def _find_matrix(
-    contents: Contents, named: dict[str, str], free: list[str], mapping: Mapping[str, str]
+    contents: Contents,
+    named: dict[str, str],
+    free: list[str],
+    squares: list[str],
+    mapping: Mapping[str, str],
 ) -> tuple[str, str]:
     """The kind and the name of the matrix: as told, else by its name, else as the only one."""
     kinds = [kind for kind in MATRICES if kind not in mapping]
-    unnamed = [n for n in free if not any(_may_mean(n, key) for key in KEYS) and "gains" in kinds]
-    squares = [name for name in free if _is_square(contents, name)]
+    unnamed = [n for n in free if not is_key(n) and "gains" in kinds]
     for found in (
         [(kind, named[kind]) for kind in MATRICES if kind in named],
         [(kind, kind) for kind in kinds if kind in free],
@@ -205,7 +222,7 @@ def _find_matrix(
         if found:
             break
     if not found:
-        trouble = "it has no gains"
+        trouble = "it has no gains (flattened samples need --users)"
     elif len(found) == 2:
         trouble = f"it has both {found[0][1]} and {found[1][1]}"
     else:
@@ -213,7 +230,7 @@ def _find_matrix(
     raise ValueError(f"{trouble}: choose the matrix with --var gains=NAME; {holdings(contents)}")
 
 
-def _is_square(contents: Contents, name: str) -> bool:
+def _is_square(contents: Contents, name: str, users: int | None) -> bool:
     """Whether the variable could be the matrix of two users or more, or a stack of them."""
     shape, read, kind, _ = contents.variables[name]
     if kind != NUMBERS or name in contents.not_matrices:
@@ -222,7 +239,9 @@ def _is_square(contents: Contents, name: str) -> bool:
         with contextlib.suppress(ValueError):
             return isinstance(read(), Sheet | Table | list)
     ends = (shape[:2], shape[-2:]) if len(shape) in (2, 3) else ()
-    return any(rows == columns > 1 for rows, columns in ends)
+    if users is None:
+        return any(rows == columns > 1 for rows, columns in ends)
+    return (users, users) in ends or (len(shape) <= 2 and users**2 in shape)
 
 
 def _optional_keys(assignment: Assignment, settled: Collection[str]) -> list[str]:

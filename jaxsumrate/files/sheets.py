@@ -1,33 +1,42 @@
-"""A workbook's sheets that hold something other than the matrix."""
+"""Tables whose reading depends on the part that they play."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsumrate.files import charsets
 from jaxsumrate.files.cells import Rows, counts_upwards
-from jaxsumrate.files.tables import Table, read_matrix
+from jaxsumrate.files.tables import Shape, Table, read_matrix, read_samples
+from jaxsumrate.files.text import split_rows
 
 _VALUE = re.compile(r"[-+−]?[.,]?\d|#")
 _UNIT = re.compile(r"\b(dB[mW]?|[kmuµμnpf]?W)\b")
 
 
 class Sheet(NamedTuple):
-    """A workbook's sheet, whose reading depends on the part that it plays.
+    """A workbook's sheet, or a text table of samples.
 
     Attributes:
         rows: those that are not empty.
         title: the name on its tab.
         uncalculated: the first cell or range whose formula has no value, if there is one.
+        delimiter: between the cells of a text table.
     """
 
     rows: Rows
     title: str = ""
     uncalculated: str | None = None
+    delimiter: str = ""
 
     def matrix(self) -> Table:
         """The square matrix on it."""
-        return read_matrix(self._calculated())
+        return read_matrix(self._calculated(), self.delimiter)
+
+    def samples(self, shapes: Sequence[Shape]) -> Table:
+        """Its block of numbers, which has one of these shapes."""
+        return read_samples(self._calculated(), shapes, self.delimiter)
 
     def vector(self) -> Table:
         """Its one row or one column of values."""
@@ -48,6 +57,12 @@ class Sheet(NamedTuple):
         if self.uncalculated:
             raise ValueError(self.flaw())
         return self.rows
+
+
+def from_text(data: bytes) -> Sheet:
+    """A file of delimited text that may hold many samples."""
+    rows, delimiter = split_rows(charsets.decode(data).text, of_samples=True)
+    return Sheet(rows, delimiter=delimiter)
 
 
 def read_vector(rows: Rows) -> Table:

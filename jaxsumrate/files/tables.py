@@ -1,11 +1,13 @@
-"""Finding the square matrix, and its labels, in a table as people save it."""
+"""Finding the matrix, and its labels, in a table as people save it."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsumrate.files import charsets, labels
+from jaxsumrate.files.axes import flattening_hint
 from jaxsumrate.files.cells import MAX_ROW_LENGTH, Row, Rows, counts_upwards, number, whole_numbers
 from jaxsumrate.files.limits import require_few_users
 from jaxsumrate.files.text import split_rows
@@ -14,9 +16,11 @@ from jaxsumrate.files.text import split_rows
 # refused without decoding the rest.
 _FIRST_LOOK_BYTES = 4 * MAX_ROW_LENGTH
 
+Shape = tuple[int | None, int | None]  # rows and columns, None for any number
+
 
 class Table(NamedTuple):
-    """A square matrix, with the labels of its rows and columns where it has them.
+    """A matrix, with the labels of its rows and columns where it has them.
 
     `notes` say what was passed over or moved; `cautions` say what may have been misread.
     """
@@ -42,24 +46,15 @@ def read_bytes(data: bytes) -> Table:
 
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:
-    """Reads the matrix, or raises a ValueError that says what is wrong and where."""
-    body = _body(rows)
-    first = body[0]
-    # pandas and R print a header that has no cell above the row labels.
-    is_short = len(body) > 1 and len(rows[first]) + 1 == len(rows[body[1]])
-    if is_short and counts_upwards(rows[first].cells()):
-        rows = rows | {first: Row(["", *rows[first].cells()])}
-
-    numbers = np.zeros(max(len(rows[row]) for row in body), int)
-    for row in body:
-        numbers[: len(rows[row])] += rows[row].is_number
-    numeric = np.flatnonzero(2 * numbers >= len(body))
-    if not numeric.size:
-        raise ValueError(f"the numbers from row {first} on do not line up in columns")
-    body, columns = _without_numeric_labels(rows, body, range(numeric[0], numeric[-1] + 1))
+    """Reads the square matrix, or raises a ValueError that says what is wrong and where."""
+    rows, body, columns = _block(rows)
+    body, columns = _without_numeric_labels(rows, body, columns)
     require_few_users(max(len(body), len(columns)))
 
-    _require_numbers(rows, body, columns)
+    _require_numbers(rows, body, columns, is_short=len(body) < len(columns))
+    if len(body) != len(columns):
+        hint = flattening_hint((len(body), len(columns)))
+        raise ValueError(f"the matrix must be square, but {_extent(body, columns)}{hint}")
     _require_one_decimal_mark(rows, body, columns, delimiter)
     if len(body) == 1:
         _require_one_user(rows, body[0], columns[0], delimiter)
@@ -73,6 +68,66 @@ def read_matrix(rows: Rows, delimiter: str = "") -> Table:
         matrix, across = matrix[:, order], [across[column] for column in order]
         notes += ("columns put in the order of the rows' labels",)
     return Table(matrix, down, across, notes, (*cautions, doubt) if doubt else cautions)
+
+
+def read_samples(rows: Rows, shapes: Sequence[Shape], delimiter: str = "") -> Table:
+    """Reads a block of numbers that has one of these shapes, the earliest if several fit."""
+    rows, body, columns = _block(rows)
+    # pandas numbers the rows and the columns. Only the wanted shape tells that from values.
+    has_header = len(body) > 1 and counts_upwards(rows[body[0]].cells(columns[1:]))
+    blocks = [
+        (own, across)
+        for own in [body[1:]] * has_header + [body]
+        for across in (columns[1:], columns)
+        if across
+        and (own == body or counts_upwards(rows[body[0]].cells(across)))
+        and (across == columns or counts_upwards([rows[row].cell(columns[0]) for row in own]))
+    ]
+    fitting = (
+        (own, across)
+        for height, width in shapes
+        for own, across in blocks
+        if height in (None, len(own)) and width in (None, len(across))
+    )
+    found = next(fitting, None)
+    body, columns = found or blocks[0]
+    # With any number of samples allowed, no shape would show that a damaged row was left out.
+    _require_numbers(rows, body, columns, is_short=False)
+    for row in _outside(rows, body):
+        cells = rows[row].cells(columns)
+        if rows[row].is_number[columns.start : columns.stop].any() and not counts_upwards(cells):
+            _require_numbers(rows, [row], columns, is_short=False)
+    if not found:
+        wanted = dict.fromkeys(" x ".join(str(n or "samples") for n in shape) for shape in shapes)
+        raise ValueError(f"it must be {' or '.join(wanted)}, but {_extent(body, columns)}")
+    _require_one_decimal_mark(rows, body, columns, delimiter)
+    values = np.array([rows[row].values[columns.start : columns.stop] for row in body])
+    return Table(values, notes=_notes(rows, body, columns))
+
+
+def _block(rows: Rows) -> tuple[Rows, list[int], range]:
+    """The rows, and those of them and of the columns that are mostly numbers."""
+    body = _body(rows)
+    first = body[0]
+    # pandas and R print a header that has no cell above the row labels.
+    is_short = len(body) > 1 and len(rows[first]) + 1 == len(rows[body[1]])
+    if is_short and counts_upwards(rows[first].cells()):
+        rows = rows | {first: Row(["", *rows[first].cells()])}
+
+    numbers = np.zeros(max(len(rows[row]) for row in body), int)
+    for row in body:
+        numbers[: len(rows[row])] += rows[row].is_number
+    numeric = np.flatnonzero(2 * numbers >= len(body))
+    if not numeric.size:
+        raise ValueError(f"the numbers from row {first} on do not line up in columns")
+    return rows, body, range(numeric[0], numeric[-1] + 1)
+
+
+def _extent(body: list[int], columns: range) -> str:
+    return (
+        f"rows {body[0]} to {body[-1]} and columns {columns[0] + 1} to {columns[-1] + 1} "
+        f"make it {len(body)} x {len(columns)}"
+    )
 
 
 def _outside(rows: Rows, body: list[int]) -> list[int]:
@@ -160,13 +215,11 @@ def _without_numeric_labels(rows: Rows, body: list[int], columns: range) -> tupl
     return body, columns
 
 
-def _require_numbers(rows: Rows, body: list[int], columns: range) -> None:
-    """Raises unless the block is square, holds only numbers, and leaves none beside it."""
+def _require_numbers(rows: Rows, body: list[int], columns: range, is_short: bool) -> None:
+    """Raises unless the block holds only numbers, and leaves none beside it."""
     strays = [row for row in _outside(rows, body) if rows[row].numbers]
-    # Where the shape is wrong, a row just outside the block is likely a damaged part of it.
-    suspects = (
-        [] if len(body) >= len(columns) else [r for r in strays if r > body[-1]] + strays[::-1]
-    )
+    # Where the block is short of rows, one just outside it is likely a damaged part of it.
+    suspects = [row for row in strays if row > body[-1]] + strays[::-1] if is_short else []
     for row in body + suspects[:1]:
         values = rows[row].values[columns.start : columns.stop]
         unfit = np.flatnonzero(np.isnan(values) | (values == np.inf))
@@ -179,11 +232,6 @@ def _require_numbers(rows: Rows, body: list[int], columns: range) -> None:
         if (beyond := rows[row].is_number[columns.stop :]).any():
             column = columns.stop + int(beyond.argmax())
             raise ValueError(f"row {row}, column {column + 1} holds a number outside the matrix")
-    if len(body) != len(columns):
-        raise ValueError(
-            f"the matrix must be square, but rows {body[0]} to {body[-1]} and columns "
-            f"{columns[0] + 1} to {columns[-1] + 1} make it {len(body)} x {len(columns)}"
-        )
 
 
 def _require_one_user(rows: Rows, row: int, column: int, delimiter: str) -> None:

@@ -24,16 +24,17 @@ _QUOTED_REST = re.compile(r'[^"]*(?:""[^"]*)*"(?!")')
 Span = tuple[int, int]  # where a line starts and ends in the text, which saves copying it
 
 
-def split_rows(text: str, is_whole: bool = True) -> tuple[Rows, str]:
+def split_rows(text: str, is_whole: bool = True, of_samples: bool = False) -> tuple[Rows, str]:
     """The cells of each row that is not a comment, and the delimiter between them.
 
     Args:
         text: a file's contents.
         is_whole: if not, they are only its start, and may end within quotes or brackets.
+        of_samples: as for `RowCollector`.
     """
-    lines = _lines(text)
+    lines = _lines(text, of_samples)
     delimiter = _delimiter(text, lines)
-    collector, beginnings = RowCollector(), {}
+    collector, beginnings = RowCollector(of_samples), {}
     remaining = iter(lines)
     for row, (start, end) in enumerate(remaining, 1):
         beginning = _beginning(text, start, end)
@@ -46,23 +47,24 @@ def split_rows(text: str, is_whole: bool = True) -> tuple[Rows, str]:
             cells, is_open = _record(text, (start, end), remaining, delimiter, row)
             if is_open and is_whole:
                 _require_no_hidden_numbers(row, cells, delimiter)
-            limits.require_few_users(len(cells) - MARGIN)
+            if not of_samples:
+                limits.require_few_users(len(cells) - MARGIN)
             collector.add(row, cells)
     if is_whole:
         foreign.require_no_statements(beginnings)
     return collector.rows, delimiter
 
 
-def _lines(text: str) -> list[Span]:
+def _lines(text: str, of_samples: bool) -> list[Span]:
     """The lines, which may end in LF, CRLF or CR."""
-    most = _LINES_PER_ROW * (limits.MAX_USERS + MARGIN)
+    most, limit = _LINES_PER_ROW * (limits.MAX_USERS + MARGIN), f"{limits.MAX_USERS} users"
+    if of_samples:
+        most, limit = limits.MAX_SAMPLES + MARGIN, f"{limits.MAX_SAMPLES} samples"
     lines: list[Span] = []
     start, feed = 0, -1
     while start < len(text):
         if len(lines) == most:
-            raise ValueError(
-                f"it has more than {most} lines, too many for the limit of {limits.MAX_USERS} users"
-            )
+            raise ValueError(f"it has more than {most} lines, too many for the limit of {limit}")
         if feed < start:
             feed = _find(text, "\n", start, len(text))
         end = _find(text, "\r", start, feed)

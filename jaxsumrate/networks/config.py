@@ -109,6 +109,11 @@ class CelllessConfig:
         return Scheme(*(getattr(self, field.name) for field in dataclasses.fields(Scheme)))
 
     @property
+    def is_plain_mr(self) -> bool:
+        """Whether it is MR with known channels and independent fading, which needs no matrices."""
+        return (self.combiner, self.azimuth_spread_deg, self.pilot_length) == ("mr", None, None)
+
+    @property
     def period_m(self) -> float | None:
         """The distance after which the area repeats, if it does."""
         return self.side_m if self.wrap_around else None

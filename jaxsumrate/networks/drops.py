@@ -99,8 +99,7 @@ def _moments(key: Array, layout: Layout, config: CelllessConfig) -> Moments:
     gains, power = _over_noise(layout.gains_db, config), config.p_max_mw
     matrices = _covariances(gains, layout, config)
     clusters = None if config.cluster_size is None else layout.clusters
-    is_independent_mr = config.combiner == "mr" and config.azimuth_spread_deg is None
-    if is_independent_mr and config.pilot_length is None:
+    if config.is_plain_mr:
         if config.samples is None:
             weights = layout.serving.astype(gains.dtype)
             if config.lsfd:

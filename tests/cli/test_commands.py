@@ -14,27 +14,12 @@ from numpy.testing import assert_allclose
 from support import LITERATURE, published
 
 import jaxsumrate as jsr
-from jaxsumrate import cli
 from jaxsumrate.certificates import pool, schedule, search
 from jaxsumrate.cli import environment
 from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
 
 BITS = LITERATURE["four_links"]["sum_rate_bits"]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, in a folder that holds four_links as net.json."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(environment, "set_up_jax", lambda: None)
-    (tmp_path / "net.json").write_text(json.dumps(published("four_links")))
-
-    def run(line, code=0):
-        assert cli.main(line.split()) == code
-        return capsys.readouterr()
-
-    return run
 
 
 def strict_json(text):
