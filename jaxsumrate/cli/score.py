@@ -84,4 +84,5 @@ def _grades(problems: Problem, goal: Goal, powers: np.ndarray, proved: Fields) -
         "upper_bound": bound,
         "share_of_best": shares[0],
         "share_of_bound": shares[1],
+        "certified": proved["certified"],
     }

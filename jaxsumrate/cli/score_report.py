@@ -11,12 +11,15 @@ REFERENCES = {
     "best found": ("best", "share_of_best"),
     "proved bound": ("upper_bound", "share_of_bound"),
 }
-COLUMNS = ["feasible", "status", "load", "sum_rate", *sum(REFERENCES.values(), ())]
+COLUMNS = ["feasible", "status", "load", "sum_rate", *sum(REFERENCES.values(), ()), "certified"]
 
 
 def text(result: dict[str, Any]) -> str:
     """What `score` prints for a person."""
     body = _drops(result) if np.ndim(result["sum_rate"]) else _single(result)
+    if loose := np.count_nonzero(~result["certified"] & np.isfinite(result["best"])):
+        drops = f" in {loose} drops" * np.ndim(result["sum_rate"])
+        body.append(f"the proof stopped early{drops}: the optimum may lie far below its bound")
     return "\n".join([*body, f"convention: {printable(result['convention'])}"])
 
 
