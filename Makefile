@@ -25,6 +25,8 @@ beyond: $(READY)
 	$(RUN) experiments/access_point_placement.py
 	$(RUN) experiments/proved_gap.py
 	$(RUN) experiments/fairness.py
+	$(RUN) experiments/cell_free.py
+	$(RUN) experiments/scenarios.py
 
 # CHANNELS is the path of the published interference channels; see docs/performance.md.
 bench: $(READY)
@@ -32,6 +34,7 @@ bench: $(READY)
 	$(RUN) experiments/benchmarks/solve.py
 	$(RUN) experiments/benchmarks/budgets.py --files tests/data/book_downlink_*.npz
 	$(RUN) experiments/benchmarks/global_optima.py
+	$(RUN) experiments/benchmarks/book_drop.py
 	$(RUN) experiments/benchmarks/perron.py
 	$(RUN) experiments/benchmarks/sampled_test.py
 	$(RUN) experiments/benchmarks/scaling.py

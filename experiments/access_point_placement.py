@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tqdm import trange
 
 import jaxsumrate as jsr
-from jaxsumrate.networks import large_scale
+from jaxsumrate.networks import geometry
 
 CONFIG = jsr.networks.CelllessConfig(samples=None)
 DROPS_PER_STEP = 256
@@ -63,14 +63,12 @@ def main() -> None:
     options = common.start(common.parser(__doc__))
     steps, held_out = (20, 200) if options.quick else (200, 10_000)
     start_key, train_key, test_key = jax.random.split(jax.random.key(options.seed), 3)
-    path = train(
-        train_key, large_scale.scatter(start_key, CONFIG.access_points, CONFIG.side_m), steps
-    )
+    path = train(train_key, geometry.scatter(start_key, CONFIG.access_points, CONFIG.side_m), steps)
 
     score, test_keys = jax.jit(optimal_sum_rates), jax.random.split(test_key, held_out)
     scored = np.arange(0, steps + 1, 10)
     values = np.array([score(path[index], test_keys) for index in scored])
-    grid = np.asarray(score(large_scale.grid(CONFIG.access_points, CONFIG.side_m), test_keys))
+    grid = np.asarray(score(geometry.grid(CONFIG.access_points, CONFIG.side_m), test_keys))
     for name, other in (("the start", values[0]), ("a square grid", grid)):
         error = 1.96 * np.std(values[-1] - other, ddof=1) / held_out**0.5
         gain = f"{np.mean(values[-1] - other):+.3f} ± {error:.3f}"

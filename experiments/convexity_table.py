@@ -16,10 +16,13 @@ from jaxsumrate.networks import CelllessConfig
 
 READINGS = {
     "random, plain": CelllessConfig(),
+    # The angular spread that Miretti's simulator holds, switched off. It is not fitted.
+    "random, correlated": CelllessConfig(azimuth_spread_deg=5),
     "random, LSFD": CelllessConfig(lsfd=True),
     "grid, plain": CelllessConfig(placement="grid"),
     "grid, LSFD": CelllessConfig(placement="grid", lsfd=True),
 }
+DEFAULT_READINGS = 2
 # Kuroda and Cavalcante's percentages, over 1000 drops. They do not test the region.
 PAPER = {"inverse-Z": 19.3, "rate test": 99.7, "SINR test": 77.7, "region convex": None}
 
@@ -94,11 +97,11 @@ def main() -> None:
     flags.add_argument("--all-readings", action="store_true", help="add grid placement and LSFD")
     flags.add_argument("--resume", type=Path, help="a folder that keeps the finished drops")
     options = common.start(flags)
-    readings = list(READINGS)[: None if options.all_readings else 1]
+    readings = list(READINGS)[: None if options.all_readings else DEFAULT_READINGS]
     shares = [share for name in readings for share in measure(name, options)]
     for share in shares:
         interval = f"{share.percent:5.1f} % [{share.low:.1f}, {share.high:.1f}]"
-        print(f"{share.reading:14} {share.condition:14} {interval:22} {verdict(share)}")
+        print(f"{share.reading:18} {share.condition:14} {interval:22} {verdict(share)}")
     common.save(draw(shares), options.out / "convexity_table", Share._fields, shares)
 
 

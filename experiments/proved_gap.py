@@ -1,5 +1,6 @@
 """The gap that `upper_bound` proves for `solve`'s answer, against the number of users."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -14,6 +15,8 @@ import jaxsumrate as jsr
 
 USERS = [4, 8, 16, 32, 64, 128]
 DROPS = 10
+# Sampling an MMSE network takes time like the cube of its size or more, so its curve ends here.
+MOST_MMSE_USERS = 64
 # In percent. The bound's inner solver stops near here, so smaller gaps cannot be told apart.
 GAP_FLOOR = 1e-5
 
@@ -42,16 +45,26 @@ def cellular(key: jax.Array, users: int) -> jsr.Problem:
     return cellless(key, users, users // 4, 125 * users**0.5, **settings)
 
 
-def gaussian(key: jax.Array, users: int) -> jsr.Problem:
-    """Every gain is exponential with mean 1, as are the noise and the power limit."""
-    return jsr.from_gains(jax.random.exponential(key, (users, users)), 1.0, p_max=1.0)
+def book_mmse(key: jax.Array, users: int, **scheme: Any) -> jsr.Problem:
+    """The book's own network, with its ten pilots, grown at its density."""
+    sizes = {"access_points": round(2.5 * users), "side_m": 1000 * (users / 40) ** 0.5}
+    config = dataclasses.replace(jsr.networks.BOOK, users=users, **sizes | scheme)
+    return jsr.networks.cellless(key, config)
 
 
 NETWORKS: dict[str, tuple[Network, dict[str, Any]]] = {
-    "Gaussian interference channel": (gaussian, {"color": "#808080", "marker": "v"}),
+    "Gaussian interference channel": (
+        jsr.networks.gaussian_channel,
+        {"color": "#808080", "marker": "v"},
+    ),
     "cell-less, the paper's density": (paper, {"color": "#003f7f", "marker": "o"}),
     "cellular": (cellular, {"color": "#d55e00", "marker": "s"}),
-    "cell-free, the book's density": (book, {"color": "#009e73", "marker": "^"}),
+    "cell-free, the book's density, MR": (book, {"color": "#009e73", "marker": "^"}),
+    "the book's network, LP-MMSE": (
+        functools.partial(book_mmse, combiner="local-mmse", lsfd=True),
+        {"color": "#56b4e9", "marker": "D"},
+    ),
+    "the book's network, P-MMSE": (book_mmse, {"color": "black", "marker": "x"}),
 }
 
 
@@ -75,8 +88,9 @@ def draw(users: list[int], gaps: dict[str, np.ndarray]) -> Figure:
     for label, gap in gaps.items():
         style = NETWORKS[label][1]
         low, median, high = np.percentile(gap, [25, 50, 75], axis=1)
-        axes.loglog(users, median, label=label, **style)
-        axes.fill_between(users, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        own = users[: len(gap)]
+        axes.loglog(own, median, label=label, **style)
+        axes.fill_between(own, low, high, color=style["color"], alpha=0.15, linewidth=0)
     axes.set_xticks(users, map(str, users))
     axes.set_xticks([], minor=True)
     axes.yaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 6, trim="-"))
@@ -91,8 +105,9 @@ def main() -> None:
     gaps = {}
     print(f"{'network':38} users  median gap (%)  widest (%)  median time (s)")
     for label, (network, _) in NETWORKS.items():
-        found = list(map(functools.partial(measure, network, options.seed, drops), users))
-        for size, (gap, seconds) in zip(users, found, strict=True):
+        sizes = [size for size in users if size <= MOST_MMSE_USERS or "MMSE" not in label]
+        found = list(map(functools.partial(measure, network, options.seed, drops), sizes))
+        for size, (gap, seconds) in zip(sizes, found, strict=True):
             print(f"{label:38} {size:5} {np.median(gap):15.3g} {gap.max():11.3g} {seconds:16.3g}")
         gaps[label] = np.array([gap for gap, _ in found])
     rows = [

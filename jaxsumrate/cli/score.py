@@ -27,6 +27,8 @@ def run(options: argparse.Namespace) -> int:
     if network.goal.fairness:
         raise ValueError("score grades the sum rate, not a fair utility: pass --fairness 0")
     powers = read_powers(options.powers, network, variable)
+    for caution in powers.cautions:
+        warn(f"caution: {options.powers}: {caution}")
 
     nats_per_unit = math.log(2) if options.bits else 1.0
     proved = results.certified(problems, network.goal, options, nats_per_unit)
@@ -61,7 +63,8 @@ def _grades(problems: Problem, goal: Goal, powers: np.ndarray, proved: Fields) -
     with np.errstate(over="ignore", invalid="ignore"):
         rates = np.log1p(sent / (np.einsum("dij,dj->di", coupling, sent) + noise))
         load = np.hstack([np.einsum("dkj,dj->dk", budgets, sent), sent / p_max]).max(axis=1)
-    faults = {"a negative power": (powers < 0).any(axis=1), "above a limit": load > 1 + SLACK}
+    is_negative = powers < -SLACK * sent.max(axis=1, keepdims=True)
+    faults = {"a negative power": is_negative.any(axis=1), "above a limit": load > 1 + SLACK}
     if goal.min_rates is not None:
         faults["below a minimum rate"] = (rates < (1 - SLACK) * goal.min_rates).any(axis=1)
     if goal.max_rates is not None:

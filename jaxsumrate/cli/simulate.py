@@ -78,12 +78,14 @@ def run(options: argparse.Namespace) -> int:
 def _config(options: argparse.Namespace) -> Config:
     preset = PRESETS[options.network]
     chosen: dict[str, Any] = {k: v for k, v in vars(options).items() if k not in NOT_FIELDS}
-    if "p_max" in chosen and hasattr(preset, "p_max_mw"):
+    if "p_max" in chosen and hasattr(preset, "p_max_mw") and "p_max_mw" not in chosen:
         chosen["p_max_mw"] = chosen.pop("p_max")
     for name in chosen:
         if not hasattr(preset, name):
             flag = name.replace("_", "-")
             raise ValueError(f"--{flag} is not a setting of --network {options.network}")
+    if "ap_power_mw" in chosen and chosen.get("link") != "downlink":
+        raise ValueError("--ap-power-mw is a budget of the downlink: pass --link downlink")
     if chosen.get("samples") == 0:
         chosen["samples"] = None
     if chosen.get("azimuth_spread_deg", 0) is None:

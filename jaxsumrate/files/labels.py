@@ -3,6 +3,9 @@
 import re
 import string
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from jaxsumrate.files.cells import Rows, whole_numbers
 
@@ -65,6 +68,19 @@ def column_order(down: Labels, across: Labels) -> tuple[list[int] | None, str | 
         return None, f"rows and columns are numbered {_UNPAIRED}"
     position = {name: column for column, name in enumerate(have)}
     return [position[name] for name in wanted], None
+
+
+def as_text(stored: Any) -> list[str]:
+    """The labels in a variable of any format."""
+    return [str(np.squeeze(x)).strip() for x in np.ravel(np.asarray(stored, object))]
+
+
+def is_reordered(names: list[str], expected: Labels) -> bool:
+    """Whether the names are the expected ones in another order, or else numbered out of order."""
+    if expected and sorted(names) == sorted(expected):
+        return names != expected
+    numbers = whole_numbers(_endings(names)) or []
+    return numbers != sorted(numbers)
 
 
 def _endings(names: list[str]) -> list[str]:

@@ -1,6 +1,5 @@
 """From a file and the user's options to a Problem, with the convention that was used."""
 
-import contextlib
 import functools
 import math
 import warnings
@@ -18,6 +17,7 @@ from jaxsumrate.files.building import POWERS
 from jaxsumrate.files.contents import NUMBERS, Contents, Variable
 from jaxsumrate.files.conventions import Reading
 from jaxsumrate.files.goals import Goal
+from jaxsumrate.files.labels import as_text
 from jaxsumrate.files.saving import FORMAT_VERSION
 from jaxsumrate.files.sheets import Sheet
 from jaxsumrate.files.tables import Table
@@ -175,7 +175,9 @@ def _read_contents(
     if matrix.drop_axis is not None:
         reading = reading._replace(batch_axis=matrix.drop_axis)
     if "format_version" in found.names:
-        _require_known_version(held[found.names["format_version"]])
+        _require_known_version(
+            _read("format_version", held[found.names["format_version"]], reading)
+        )
         reading = reading._replace(batch_axis=reading.batch_axis or 0)
     if matrix.shape and matrix.kind == NUMBERS:
         find_axes(found.kind, matrix.shape, reading.batch_axis, reading.users)
@@ -183,7 +185,7 @@ def _read_contents(
     if not contents.is_workspace and not mapping:
         names.require_known(found, settled)
 
-    read = functools.cache(lambda key: _read(key, held[found.names[key]], reading.users))
+    read = functools.cache(lambda key: _read(key, held[found.names[key]], reading))
     guesses, failures = [key for key in found.guessed if key != found.kind], []
     for key, name in found.names.items():
         # Damage is refused, also in a guess: only another class or shape shows that it was wrong.
@@ -240,31 +242,23 @@ def _network(
     return Network(problem, axes.drops, faults, labels, unit, convention, cautions, goal, axes.last)
 
 
-def _require_known_version(variable: Variable) -> None:
-    version = units.quantity("format_version", _read("format_version", variable)).values
+def _require_known_version(stored: Any) -> None:
+    version = units.quantity("format_version", stored).values
     if version.size != 1 or version.item() not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"its format version is not {FORMAT_VERSION}: upgrade jaxsumrate")
 
 
-def _read(key: str, variable: Variable, users: int | None = None) -> Any:
+def _read(key: str, variable: Variable, reading: Reading) -> Any:
     limits.require_fits(key, variable.shape)
     value = variable.read()
     if not isinstance(value, Sheet):
         return value
     try:
         if key in names.MATRICES:
-            return value.matrix() if users is None else _samples(value, users)
+            return value.matrix(reading.users, reading.batch_axis)
         return value.lines() if key == "budgets" else value.vector()
     except ValueError as error:
         raise ValueError(f"in the sheet for {key}: {error}" if value.title else error) from None
-
-
-def _samples(sheet: Sheet, users: int) -> Table:
-    """One matrix of that many users, with its labels, or else flattened samples."""
-    with contextlib.suppress(ValueError):
-        if len((table := sheet.matrix()).values) == users:
-            return table
-    return sheet.samples([(None, users**2), (users**2, None)])
 
 
 def _arrays(
@@ -310,9 +304,7 @@ def _arrays(
 
 def _labels(stored: dict[str, Any], kind: str, users: int) -> list[str] | None:
     if "labels" in stored:
-        labels = [
-            str(np.squeeze(x)).strip() for x in np.ravel(np.asarray(stored["labels"], object))
-        ]
+        labels = as_text(stored["labels"])
         if len(labels) != users:
             raise ValueError(f"there are {len(labels)} labels for {users} users")
         return labels

@@ -1,26 +1,38 @@
 """Reading someone's powers for a network that has been read."""
 
 import math
+import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsumrate import checks
-from jaxsumrate.files import formats, names, units
+from jaxsumrate.files import formats, labels, names, units
 from jaxsumrate.files.contents import BARE, NUMBERS, Contents
 from jaxsumrate.files.loading import Network
 from jaxsumrate.files.sheets import Sheet
+from jaxsumrate.files.tables import Table
 
 # How the CSV that `solve --out` writes begins.
 RESULT_COLUMNS = ["drop", "user", "power"]
+_UNIT = re.compile(r"(?<![A-Za-z])((?i:dB[mW]?)|[kmuµμnpf]?W)(?![A-Za-z0-9])")
 
 
 class Powers(NamedTuple):
-    """`[sound drops, users]` powers in the network's unit, and how they were read, in words."""
+    """`[sound drops, users]` powers in the network's unit, how they were read, and any doubts."""
 
     values: np.ndarray
     convention: str
+    cautions: tuple[str, ...]
+
+
+class _Stored(NamedTuple):
+    """The powers as the file has them, the unit that it states, and if it has the drops first."""
+
+    table: Table
+    unit: str | None
+    drops_first: bool
 
 
 def read_powers(path: str | Path, network: Network, variable: str | None = None) -> Powers:
@@ -36,17 +48,21 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
     try:
         with formats.opened(path, of_samples=True) as contents:
             name = names.look_up(contents, variable) if variable else _find(contents, shape)
-            stored, unit, is_result = _stored(contents, name, shape)
-        read = units.quantity("powers", stored, is_power=True)
+            table, unit, drops_first = _stored(contents, name, shape, network)
+        for listed in (table.row_labels, table.column_labels):
+            if listed and labels.is_reordered(listed, network.labels):
+                raise ValueError(f"it lists {', '.join(listed[:4])}: use the network's order")
+        read = units.quantity("powers", table, is_power=True)
         values = _in_unit(read._replace(unit=read.unit or unit), network.power_unit)
-        values, by_column = _by_drop(values, shape, network.drops_last and not is_result)
+        values, by_column = _by_drop(values, shape, network.drops_last and not drops_first)
         values[list(network.faults)] = 0
         checks.refuse("powers", values, ~np.isfinite(values), "it must be finite")
     except (OverflowError, ValueError) as error:
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
     notes = [f"{name} used as powers"] * (name not in (BARE, "powers"))
     notes += [f"powers have a {'column' if by_column else 'row'} for each drop"] * (shape[0] > 1)
-    return Powers(np.delete(values, list(network.faults), axis=0), "; ".join(notes))
+    sound = np.delete(values, list(network.faults), axis=0)
+    return Powers(sound, "; ".join([*notes, *table.notes]), table.cautions)
 
 
 def _find(contents: Contents, shape: tuple[int, int]) -> str:
@@ -59,7 +75,7 @@ def _find(contents: Contents, shape: tuple[int, int]) -> str:
     ]
     for found in (
         [name for name in held if name == "powers"],
-        list(held),
+        [name for name in held if not names.is_key(name)],
         [name for name in fitting if not names.is_key(name)],
     ):
         if len(found) == 1:
@@ -67,22 +83,44 @@ def _find(contents: Contents, shape: tuple[int, int]) -> str:
     raise ValueError(f"choose the powers with --var powers=NAME; {names.holdings(contents)}")
 
 
-def _stored(contents: Contents, name: str, shape: tuple[int, int]) -> tuple[Any, str | None, bool]:
-    """The values, the unit that the file states, and whether `solve` wrote it."""
+def _stored(contents: Contents, name: str, shape: tuple[int, int], network: Network) -> _Stored:
     held = contents.variables
     value = held[name].read()
-    if not isinstance(value, Sheet):
-        unit = held["power_unit"].read() if "power_unit" in held else None
-        return value, None if unit is None else str(np.squeeze(unit)), "format_version" in held
-    header = next(iter(value.rows.values())).cells() if value.rows else []
-    if header[: len(RESULT_COLUMNS)] != RESULT_COLUMNS:
-        return value.samples([shape, shape[::-1]]), None, False
-    rows = list(value.rows.values())[1:]
-    drops = [str(drop) for drop in range(shape[0]) for _ in range(shape[1])]
-    if [row.cell(0) for row in rows] != drops:
+    _require_no_other_unit([name], network)
+    if isinstance(value, Sheet):
+        header = next(iter(value.rows.values())).cells() if value.rows else []
+        if header[: len(RESULT_COLUMNS)] == RESULT_COLUMNS:
+            return _saved_result(value, header, shape)
+        for row in value.rows.values():
+            texts = [row.cell(column) for column in np.flatnonzero(~row.is_number).tolist()]
+            _require_no_other_unit(texts, network)
+        return _Stored(value.samples([shape, shape[::-1]]), None, False)
+    unit, listed = (held[key].read() if key in held else None for key in ("power_unit", "labels"))
+    return _Stored(
+        Table(value, None if listed is None else labels.as_text(listed)),
+        None if unit is None else str(np.squeeze(unit)),
+        "format_version" in held or held[name].drop_axis == 0,
+    )
+
+
+def _saved_result(sheet: Sheet, header: list[str], shape: tuple[int, int]) -> _Stored:
+    rows = list(sheet.rows.values())[1:]
+    users = [row.cell(1) for row in rows[: shape[1]]]
+    listed = [[str(drop), user] for drop in range(shape[0]) for user in users]
+    if len(users) < shape[1] or [row.cells(range(2)) for row in rows] != listed:
         raise ValueError(f"it must list {shape[1]} users for each of {shape[0]} drops, in order")
     unit = rows[0].cell(header.index("power_unit")) if "power_unit" in header else None
-    return np.reshape([row.cell(2) or "nan" for row in rows], shape), unit or None, True
+    values = np.reshape([row.cell(2) or "nan" for row in rows], shape)
+    return _Stored(Table(values, users), unit or None, True)
+
+
+def _require_no_other_unit(texts: list[str], network: Network) -> None:
+    """A unit in a heading or a name is not applied, so it must be the network's."""
+    for text in texts:
+        unit = None if text in (network.labels or ()) else _UNIT.search(text)
+        if unit and (unit[1].lower().startswith("db") or network.power_unit not in (None, unit[1])):
+            wanted = network.power_unit or "the unit of the network's limits"
+            raise ValueError(f"{text[:40]!r} names a unit: give bare, linear powers in {wanted}")
 
 
 def _in_unit(powers: units.Quantity, unit: str | None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Tables whose reading depends on the part that they play."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +9,8 @@ import numpy as np
 
 from jaxsumrate.files import charsets
 from jaxsumrate.files.cells import Rows, counts_upwards
-from jaxsumrate.files.tables import Shape, Table, read_matrix, read_samples
+from jaxsumrate.files.samples import Shape, read_samples
+from jaxsumrate.files.tables import Table, read_matrix
 from jaxsumrate.files.text import split_rows
 
 _VALUE = re.compile(r"[-+−]?[.,]?\d|#")
@@ -30,9 +32,16 @@ class Sheet(NamedTuple):
     uncalculated: str | None = None
     delimiter: str = ""
 
-    def matrix(self) -> Table:
-        """The square matrix on it."""
-        return read_matrix(self._calculated(), self.delimiter)
+    def matrix(self, users: int | None = None, batch_axis: int | None = None) -> Table:
+        """The square matrix on it. Given the number of users, it may hold flattened samples."""
+        if users is None:
+            return read_matrix(self._calculated(), self.delimiter)
+        with contextlib.suppress(ValueError):
+            if len((table := self.matrix()).values) == users:
+                return table
+        shapes: list[Shape] = [(None, users**2)] * (not batch_axis)
+        shapes += [(users**2, None)] * (batch_axis != 0)
+        return self.samples(shapes)._replace(row_labels=None, column_labels=None)
 
     def samples(self, shapes: Sequence[Shape]) -> Table:
         """Its block of numbers, which has one of these shapes."""

@@ -1,7 +1,6 @@
 """Finding the matrix, and its labels, in a table as people save it."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,6 @@ from jaxsumrate.files.text import split_rows
 # Enough for two of the longest rows. A file that is too large mostly shows it by then, and is
 # refused without decoding the rest.
 _FIRST_LOOK_BYTES = 4 * MAX_ROW_LENGTH
-
-Shape = tuple[int | None, int | None]  # rows and columns, None for any number
 
 
 class Table(NamedTuple):
@@ -47,22 +44,21 @@ def read_bytes(data: bytes) -> Table:
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:
     """Reads the square matrix, or raises a ValueError that says what is wrong and where."""
-    rows, body, columns = _block(rows)
+    rows, body, columns = find_block(rows)
     body, columns = _without_numeric_labels(rows, body, columns)
     require_few_users(max(len(body), len(columns)))
 
-    _require_numbers(rows, body, columns, is_short=len(body) < len(columns))
+    require_numbers(rows, body, columns, is_short=len(body) < len(columns))
     if len(body) != len(columns):
         hint = flattening_hint((len(body), len(columns)))
-        raise ValueError(f"the matrix must be square, but {_extent(body, columns)}{hint}")
-    _require_one_decimal_mark(rows, body, columns, delimiter)
+        raise ValueError(f"the matrix must be square, but {extent(body, columns)}{hint}")
+    require_one_decimal_mark(rows, body, columns, delimiter)
     if len(body) == 1:
         _require_one_user(rows, body[0], columns[0], delimiter)
     matrix = np.array([rows[row].values[columns.start : columns.stop] for row in body])
     down, across = labels.find(rows, body, columns)
-    if down and re.fullmatch(r"(grand )?total|sum|mean|average|all", down[-1], re.IGNORECASE):
-        raise ValueError(f"row {body[-1]} is labelled {down[-1]!r}: remove totals from the matrix")
-    notes, cautions = _notes(rows, body, columns), _cautions(rows, body, columns, delimiter)
+    require_no_totals(body, down)
+    notes, cautions = unused_rows(rows, body, columns), doubts(rows, body, columns, delimiter)
     order, doubt = labels.column_order(down, across)
     if order and across:
         matrix, across = matrix[:, order], [across[column] for column in order]
@@ -70,42 +66,7 @@ def read_matrix(rows: Rows, delimiter: str = "") -> Table:
     return Table(matrix, down, across, notes, (*cautions, doubt) if doubt else cautions)
 
 
-def read_samples(rows: Rows, shapes: Sequence[Shape], delimiter: str = "") -> Table:
-    """Reads a block of numbers that has one of these shapes, the earliest if several fit."""
-    rows, body, columns = _block(rows)
-    # pandas numbers the rows and the columns. Only the wanted shape tells that from values.
-    has_header = len(body) > 1 and counts_upwards(rows[body[0]].cells(columns[1:]))
-    blocks = [
-        (own, across)
-        for own in [body[1:]] * has_header + [body]
-        for across in (columns[1:], columns)
-        if across
-        and (own == body or counts_upwards(rows[body[0]].cells(across)))
-        and (across == columns or counts_upwards([rows[row].cell(columns[0]) for row in own]))
-    ]
-    fitting = (
-        (own, across)
-        for height, width in shapes
-        for own, across in blocks
-        if height in (None, len(own)) and width in (None, len(across))
-    )
-    found = next(fitting, None)
-    body, columns = found or blocks[0]
-    # With any number of samples allowed, no shape would show that a damaged row was left out.
-    _require_numbers(rows, body, columns, is_short=False)
-    for row in _outside(rows, body):
-        cells = rows[row].cells(columns)
-        if rows[row].is_number[columns.start : columns.stop].any() and not counts_upwards(cells):
-            _require_numbers(rows, [row], columns, is_short=False)
-    if not found:
-        wanted = dict.fromkeys(" x ".join(str(n or "samples") for n in shape) for shape in shapes)
-        raise ValueError(f"it must be {' or '.join(wanted)}, but {_extent(body, columns)}")
-    _require_one_decimal_mark(rows, body, columns, delimiter)
-    values = np.array([rows[row].values[columns.start : columns.stop] for row in body])
-    return Table(values, notes=_notes(rows, body, columns))
-
-
-def _block(rows: Rows) -> tuple[Rows, list[int], range]:
+def find_block(rows: Rows) -> tuple[Rows, list[int], range]:
     """The rows, and those of them and of the columns that are mostly numbers."""
     body = _body(rows)
     first = body[0]
@@ -123,21 +84,29 @@ def _block(rows: Rows) -> tuple[Rows, list[int], range]:
     return rows, body, range(numeric[0], numeric[-1] + 1)
 
 
-def _extent(body: list[int], columns: range) -> str:
+def require_no_totals(body: list[int], names: list[str] | None) -> None:
+    """Raises if the rows' last label is that of a summary."""
+    if names and re.fullmatch(r"(grand )?total|sum|mean|average|all", names[-1], re.IGNORECASE):
+        raise ValueError(f"row {body[-1]} is labelled {names[-1]!r}: remove totals from the matrix")
+
+
+def extent(body: list[int], columns: range) -> str:
+    """Where a block lies and how large it is, for a message."""
     return (
         f"rows {body[0]} to {body[-1]} and columns {columns[0] + 1} to {columns[-1] + 1} "
         f"make it {len(body)} x {len(columns)}"
     )
 
 
-def _outside(rows: Rows, body: list[int]) -> list[int]:
+def outside(rows: Rows, body: list[int]) -> list[int]:
+    """The rows above and below a block."""
     return [row for row in rows if not body[0] <= row <= body[-1]]
 
 
-def _notes(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
+def unused_rows(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
     """The rows with numbers that are passed over. Refuses one that would change the matrix."""
     notes = []
-    for row in _outside(rows, body):
+    for row in outside(rows, body):
         cells = rows[row].cells(range(max(len(rows[row]), columns.stop)))
         line = " ".join(cells).strip()
         if re.search(r"scale factor|\d\s*\*$", line, re.IGNORECASE):
@@ -149,13 +118,14 @@ def _notes(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _cautions(rows: Rows, body: list[int], columns: range, delimiter: str) -> tuple[str, ...]:
+def doubts(rows: Rows, body: list[int], columns: range, delimiter: str) -> tuple[str, ...]:
+    """Cautions about a block that is valid as it was read."""
     edges = {
         f"row {body[0]}": rows[body[0]].cells(columns),
         f"column {columns[0] + 1}": [rows[row].cell(columns[0]) for row in body],
     }
     cautions = [
-        f"{name} counts upwards like labels, but was read as gains"
+        f"{name} counts upwards like labels, but was read as values"
         for name, cells in edges.items()
         if len(cells) > 2 and counts_upwards(cells)
     ]
@@ -215,9 +185,9 @@ def _without_numeric_labels(rows: Rows, body: list[int], columns: range) -> tupl
     return body, columns
 
 
-def _require_numbers(rows: Rows, body: list[int], columns: range, is_short: bool) -> None:
+def require_numbers(rows: Rows, body: list[int], columns: range, is_short: bool) -> None:
     """Raises unless the block holds only numbers, and leaves none beside it."""
-    strays = [row for row in _outside(rows, body) if rows[row].numbers]
+    strays = [row for row in outside(rows, body) if rows[row].numbers]
     # Where the block is short of rows, one just outside it is likely a damaged part of it.
     suspects = [row for row in strays if row > body[-1]] + strays[::-1] if is_short else []
     for row in body + suspects[:1]:
@@ -253,7 +223,8 @@ def _require_one_user(rows: Rows, row: int, column: int, delimiter: str) -> None
             raise ValueError(f"row {row} ends before the columns that row {header} names")
 
 
-def _require_one_decimal_mark(rows: Rows, body: list[int], columns: range, delimiter: str) -> None:
+def require_one_decimal_mark(rows: Rows, body: list[int], columns: range, delimiter: str) -> None:
+    """Raises unless it is clear what the commas in a block's numbers mean."""
     with_commas = [row for row in body if "," in rows[row].run(columns)]
     if not with_commas:
         return

@@ -73,12 +73,7 @@ def from_covariances(
     received = matrices * powers[:, None, None, None]
     received = jnp.asarray(received, np.result_type(dtype, np.complex64))
     problem = _at_unit_power(key, received, served, pilots, scheme, powers.astype(dtype), budgets)
-    if not checks.is_traced(problem) and not all(np.isfinite(field).all() for field in problem):
-        raise ValueError(
-            f"the moments left the range of {dtype}: covariances times p_max must be the SNR at "
-            "each antenna, linear, and an extreme one needs float64"
-        )
-    return problem
+    return uatf.in_range(problem, "covariances times p_max must be each antenna's linear SNR")
 
 
 def uatf_moments(
@@ -137,11 +132,14 @@ def _checked_covariances(covariances: ArrayLike) -> Any:
     traced = checks.is_traced(covariances)
     matrices: Any = jnp.asarray(covariances) if traced else np.asarray(covariances)
     shape = matrices.shape
-    if len(shape) != 4 or shape[2] != shape[3] or 0 in shape or matrices.dtype.kind not in "iufc":
+    is_square = len(shape) == 4 and shape[3] in (1, shape[2])
+    if not is_square or 0 in shape or matrices.dtype.kind not in "iufc":
         raise ValueError(
             "covariances must be numbers of shape [users, APs, antennas, antennas], "
             f"not {matrices.dtype} of shape {shape}"
         )
+    if shape[3] == 1:  # diagonals, as from `covariances.independent`
+        matrices = matrices * np.eye(shape[2], dtype=bool)[None, None]
     if traced:
         return matrices
     matrices = matrices.astype(complex)

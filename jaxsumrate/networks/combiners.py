@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsumrate.networks.covariances import adjoint, dense, plus_identity
 from jaxsumrate.networks.estimates import Estimates
@@ -24,6 +24,8 @@ Combiner = Callable[[Array], Array]
 # The central combiner takes a user's access points in blocks of about this many antennas, and
 # skips the blocks that do not serve it. Shorter products waste less, but run more slowly.
 BLOCK_ANTENNAS = 40
+# A Cholesky pivot below this many roundings of its diagonal entry has lost its last two digits.
+LEAST_PIVOT = 100
 
 
 def mr(weights: Array) -> Combiner:
@@ -34,14 +36,22 @@ def mr(weights: Array) -> Combiner:
 def local_mmse(
     estimates: Estimates, serving: Array, power: float | Array, *, scalable: bool = False
 ) -> Combiner:
-    """Each access point by itself. U is everyone (L-MMSE), or those that it serves (LP-MMSE)."""
+    """Each access point by itself. U is everyone (L-MMSE), or those that it serves (LP-MMSE).
+
+    With `Z = p Σ C_i + I` and H the estimates of U, the combiners are `√p T⁻¹ Q₁ᴴ`, where
+    `[Q₁; Q₂] T` is the QR factorisation of `[√p Hᴴ; Z^½]`. Forming `p H Hᴴ + Z` would lose twice
+    as many digits, which in float32 is all of them at an SNR of 60 dB.
+    """
     counted = jnp.asarray(serving) | (not scalable)
     disturbance = plus_identity(power * jnp.einsum("il,ilmn->lmn", counted, _errors(estimates)))
+    root, amplitude = adjoint(jnp.linalg.cholesky(disturbance)), jnp.sqrt(power)
 
     def combine(estimated: Array) -> Array:
-        heard = jnp.moveaxis(estimated, 1, -1) * counted.T[None, :, None]
-        inverse = jnp.linalg.inv(power * heard @ adjoint(heard) + disturbance[None])
-        return mr(serving)(power * jnp.moveaxis(inverse @ heard, -1, 1))
+        heard = amplitude * mr(counted)(estimated).swapaxes(1, 2).conj()
+        below = jnp.broadcast_to(root, (len(heard), *root.shape))
+        unitary, upper = jnp.linalg.qr(jnp.concatenate([heard, below], axis=2))
+        vectors = solve_triangular(upper, adjoint(unitary[:, :, : len(counted)]))
+        return mr(serving)(amplitude * jnp.moveaxis(vectors, -1, 1))
 
     return combine
 
@@ -53,6 +63,7 @@ def central_mmse(
 
     With `Z = p Σ C_i + I`, which is block diagonal, and H the estimates of U, the combiner equals
     `Z⁻¹ H (Hᴴ Z⁻¹ H + I / p)⁻¹ e_k`. That system has a row for each user, not for each antenna.
+    Where strong users outnumber the antennas and rounding decides it, the result is NaN.
     """
     serving = jnp.asarray(serving)
     users, points, antennas = estimates.factors.shape[:3]
@@ -83,7 +94,9 @@ def central_mmse(
             system = plus_identity(power * gram * jnp.outer(counted[user], counted[user])[None])
             own = jnp.zeros_like(gram[..., :1]).at[:, user].set(power)
             lower = lax.linalg.cholesky(system, symmetrize_input=False)
-            return cho_solve((lower, True), own)[..., 0]
+            pivots, entries = (jnp.diagonal(x, 0, 1, 2).real for x in (lower, system))
+            is_lost = pivots**2 < LEAST_PIVOT * jnp.finfo(pivots.dtype).eps * entries
+            return jnp.where(is_lost, jnp.nan, cho_solve((lower, True), own)[..., 0])
 
         mixed = jnp.einsum("ksi,siln->skln", lax.map(mixture, jnp.arange(users)), estimated)
         return jnp.einsum("klmn,skln->sklm", inverse, mixed)

@@ -67,7 +67,6 @@ def cellless_layout(
     return Layout(users, access_points, gains_db, _clusters(gains_db, config))
 
 
-@jax.jit
 def cellless(
     key: Array, config: CelllessConfig = PAPER, access_points: Array | None = None
 ) -> Problem:
@@ -78,6 +77,11 @@ def cellless(
         config: by default `PAPER`, the paper's network. `BOOK` is that of the cell-free book.
         access_points: `[A, 2]` positions in metres, in place of the configured placement.
     """
+    return uatf.in_range(_drop(key, config, access_points), "check the radio settings")
+
+
+@jax.jit
+def _drop(key: Array, config: CelllessConfig, access_points: Array | None) -> Problem:
     layout = cellless_layout(key, config, access_points)
     found = _moments(jax.random.split(key, 4)[3], layout, config)
     if config.link == "downlink":

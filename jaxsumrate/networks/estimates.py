@@ -28,7 +28,10 @@ class Estimates(NamedTuple):
 def perfect(covariances: Array) -> Estimates:
     """Channels that are known without error."""
     matrices = jnp.asarray(covariances)
-    return Estimates(jnp.sqrt(matrices.real) if is_diagonal(matrices) else square_root(matrices))
+    if not is_diagonal(matrices):
+        return Estimates(square_root(matrices))
+    is_silent = matrices.real == 0  # where the root would have no derivative
+    return Estimates(jnp.where(is_silent, 0, jnp.sqrt(jnp.where(is_silent, 1, matrices.real))))
 
 
 def mmse(covariances: Array, pilots: Array, pilot_length: int, power: float | Array) -> Estimates:

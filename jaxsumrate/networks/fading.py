@@ -30,7 +30,7 @@ def average(
     key: Array,
     estimates: Estimates,
     samples: int,
-    measure: Callable[[Array, Array], tuple[Array, Any]],
+    measure: Callable[[Array, Array], Averages],
     entries: int = 0,
 ) -> Averages:
     """Averages what `measure` finds in samples of the estimated channels.
@@ -43,7 +43,7 @@ def average(
         estimates: their distribution.
         samples: how many.
         measure: takes a chunk `[samples, users, APs, antennas]` and each sample's weight in it.
-            It returns an array with the samples first, and a pytree of means with those weights.
+            It returns the chunk's averages with those weights.
         entries: how many entries the largest array in `measure` has for each sample.
     """
     checks.require_count("samples", samples)
@@ -55,9 +55,7 @@ def average(
     def of_chunk(first: Array | int) -> Averages:
         indices = first + jnp.arange(size)
         weights = (indices < samples).astype(dtype) / jnp.minimum(size, samples - first)
-        values, others = measure(draw(jnp.minimum(indices, samples - 1)), weights)
-        mean = jnp.tensordot(weights, values, 1)
-        return Averages(mean, jnp.tensordot(weights, squared(values - mean[None]), 1), others)
+        return measure(draw(jnp.minimum(indices, samples - 1)), weights)
 
     def merge(so_far: Averages, first: Array) -> tuple[Averages, None]:
         chunk, count = of_chunk(first), jnp.minimum(size, samples - first).astype(dtype)
@@ -71,6 +69,12 @@ def average(
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_chunk, 0))
     # The checkpoint keeps memory flat under `grad` too.
     return lax.scan(jax.checkpoint(merge), nothing, jnp.arange(0, samples, size))[0]
+
+
+def mean_and_variance(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Over the first axis, with weights that sum to 1."""
+    mean = jnp.tensordot(weights, values, 1)
+    return mean, jnp.tensordot(weights, squared(values - mean[None]), 1)
 
 
 def squared(amplitude: Array) -> Array:

@@ -57,7 +57,7 @@ def fitted_weights(
     """
     users, size = clusters.shape
 
-    def measure(channels: Array, shares: Array) -> tuple[Array, Array]:
+    def measure(channels: Array, shares: Array) -> fading.Averages:
         def of_user(user: Array) -> tuple[Array, Array]:
             heard = channels[:, :, clusters[user]]
             parts = jnp.sum(heard[:, user].conj()[:, None] * heard, axis=-1)
@@ -65,7 +65,7 @@ def fitted_weights(
             return parts[:, user], second
 
         own, second = lax.map(of_user, jnp.arange(users), batch_size=USER_BATCH)
-        return own.swapaxes(0, 1), second
+        return fading.Averages(*fading.mean_and_variance(own.swapaxes(0, 1), shares), second)
 
     signal, _, second = fading.average(key, estimates, samples, measure, USER_BATCH * users * size)
     # Under MR the signal is also the combiner's squared norm.

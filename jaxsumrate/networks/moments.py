@@ -13,7 +13,7 @@ from jaxsumrate.networks import fading
 from jaxsumrate.networks.combiners import Combiner
 from jaxsumrate.networks.covariances import adjoint, dense
 from jaxsumrate.networks.estimates import Estimates
-from jaxsumrate.networks.fading import squared
+from jaxsumrate.networks.fading import Averages, mean_and_variance, squared
 
 # Users handled at once, which keeps memory at samples x users rather than samples x users².
 USER_BATCH = 8
@@ -63,13 +63,19 @@ def independent_mr(gains: Array, weights: Array, antennas: int) -> Moments:
 def sampled_parts(key: Array, estimates: Estimates, combiner: Combiner, samples: int) -> Moments:
     """Each access point's part, for a combiner that uses that access point's estimates alone."""
 
-    def measure(estimated: Array, weights: Array) -> tuple[Array, Array]:
+    def measure(estimated: Array, weights: Array) -> Averages:
         vectors = combiner(estimated)
-        parts = jnp.einsum("skln,siln->slki", vectors.conj(), estimated)
-        return parts, _second_moments(vectors, weights, estimates)
+
+        def at(point: Array) -> tuple[Array, Array]:
+            products = vectors[:, :, point].conj() @ estimated[:, :, point].swapaxes(1, 2)
+            return mean_and_variance(products, weights)
+
+        # One access point's products fit in the cache.
+        mean, variance = lax.map(at, jnp.arange(points))
+        return Averages(mean, variance, _second_moments(vectors, weights, estimates))
 
     users, points = estimates.factors.shape[:2]
-    mean, variance, second = fading.average(key, estimates, samples, measure, users**2 * points)
+    mean, variance, second = fading.average(key, estimates, samples, measure, users**2)
     mean, variance = jnp.moveaxis(mean, 0, -1), jnp.moveaxis(variance, 0, -1)
     if estimates.errors is not None:
         variance += _traces(second, estimates.errors).real
@@ -94,11 +100,12 @@ def sampled(
     """
     users, points = estimates.factors.shape[:2]
 
-    def measure(estimated: Array, weights: Array) -> tuple[Array, Array]:
+    def measure(estimated: Array, weights: Array) -> Averages:
         vectors = combiner(estimated)
         if clusters is None:
             products = jnp.einsum("skln,siln->ski", vectors.conj(), estimated)
-            return products, _second_moments(vectors, weights, estimates)
+            second = _second_moments(vectors, weights, estimates)
+            return Averages(*mean_and_variance(products, weights), second)
         own = jnp.take_along_axis(vectors, clusters[None, :, :, None], axis=2, mode="clip")
 
         def received(user: Array) -> Array:
@@ -108,7 +115,8 @@ def sampled(
         products = lax.map(received, jnp.arange(users), batch_size=USER_BATCH).swapaxes(0, 1)
         second = _second_moments(own, weights, estimates)
         nothing = jnp.zeros((users, points, *second.shape[2:]), second.dtype)
-        return products, nothing.at[jnp.arange(users)[:, None], clusters].set(second)
+        second = nothing.at[jnp.arange(users)[:, None], clusters].set(second)
+        return Averages(*mean_and_variance(products, weights), second)
 
     mean, variance, second = fading.average(key, estimates, samples, measure, users**2)
     if estimates.errors is not None:

@@ -158,8 +158,9 @@ def _gains_over_noise(key: Array, links: Links, config: D2DConfig) -> Array:
     """The line-of-sight loss of ITU-R P.1411 grows as d² up to a breakpoint, and then as d⁴."""
     _, _, shadow_key, fading_key = jax.random.split(key, 4)
     wavelength = LIGHT_M_PER_S / config.carrier_hz
-    at_breakpoint_db = abs(20 * math.log10(wavelength**2 / (8 * math.pi * config.height_m**2)))
-    decades = jnp.log10(_distances(links) / (4 * config.height_m**2 / wavelength))
+    log_height = math.log10(config.height_m) - math.log10(wavelength)  # in wavelengths
+    at_breakpoint_db = abs(20 * math.log10(8 * math.pi) + 40 * log_height)
+    decades = jnp.log10(_distances(links) / (4 * config.height_m)) - log_height
     loss_db = at_breakpoint_db + MEDIAN_EXCESS_DB + jnp.where(decades > 0, 40, 20) * decades
     loss_db -= (config.antenna_gain_db - config.snr_gap_db) * jnp.eye(config.users)
     loss_db += config.shadowing_db * jax.random.normal(shadow_key, loss_db.shape)

@@ -39,6 +39,19 @@ def downlink(moments: Moments, ap_power: ArrayLike) -> Problem:
     return make_problem(disturbance.T / norms[None] * noise[:, None], noise, budgets=budgets)
 
 
+def in_range(problem: Problem, advice: str) -> Problem:
+    """The problem, unless a value is lost to rounding or overflow. A traced one keeps its NaN."""
+    if checks.is_traced(problem) or (
+        all(np.isfinite(field).all() for field in problem) and np.all(np.asarray(problem.noise))
+    ):
+        return problem
+    dtype = problem.noise.dtype
+    more = "; an extreme SNR needs jax_enable_x64" * (dtype != np.float64)
+    raise ValueError(
+        f"the moments are beyond the range or the precision of {dtype}: {advice}{more}"
+    )
+
+
 def _signal_and_disturbance(moments: Moments) -> tuple[Array, Array]:
     """A receiver decodes with the mean of its own channel, and takes all else for noise."""
     coherent = squared(moments.mean)

@@ -66,6 +66,8 @@ def test_what_solve_saves_is_graded_in_its_own_unit(run, score, stack, suffix):
 
 
 def test_budgets_rate_limits_and_float32(score):
+    np.save("rounded.npy", FULL * [1 + 1e-7, -1e-12, 0, 0])
+    assert score("net.json --powers rounded.npy")["feasible"]
     np.save("full.npy", FULL.astype(np.float32))
     assert score("net.json --powers full.npy")["feasible"]
     assert_allclose(score("net.json --powers full.npy --total-power 1.7", code=1)["load"], 2)

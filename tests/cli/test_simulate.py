@@ -70,7 +70,7 @@ def test_the_settings_are_saved(run, tmp_path):
         ("--network gaussian --plot map.png", "no layout"),
         ("--network gaussian --noise 0", "noise is 0"),
         ("--network d2d --side-m 20 --clearance-m 15", "found no place"),
-        ("--samples 0 --gain-at-1m-db -9000", "leaves the range of float64"),
+        ("--samples 0 --gain-at-1m-db -9000", "beyond the range"),
     ],
 )
 def test_bad_settings_write_nothing(run, tmp_path, flags, message):

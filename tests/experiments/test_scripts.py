@@ -32,9 +32,11 @@ def test_figures_start_like_the_committed_ones(table, name):
 
 def test_convexity_table(table):
     columns = table("convexity_table")
-    share = dict(zip(columns["condition"], columns["percent"].astype(float), strict=True))
-    assert share["inverse-Z"] <= min(share["region convex"], share["SINR test"])
-    assert share["SINR test"] < share["rate test"]
+    assert set(columns["reading"]) == {"random, plain", "random, correlated"}
+    for percents in columns["percent"].astype(float).reshape(2, -1):
+        share = dict(zip(columns["condition"], percents, strict=False))
+        assert share["inverse-Z"] <= min(share["region convex"], share["SINR test"])
+        assert share["SINR test"] < share["rate test"]
 
 
 def test_step_size_sweep(table):
@@ -63,6 +65,21 @@ def test_fairness(table):
         assert np.all(np.diff(total[own]) < 1e-9) and weakest[own][-1] > 1.2 * weakest[own][0]
 
 
+def test_cell_free(table):
+    columns = table("cell_free")
+    rules = ("full or equal power", "max-min", "proportional fairness", "sum rate")
+    rates = np.array([columns[rule].astype(float).reshape(4, -1) for rule in rules])
+    for best, utility in enumerate([rates.min(2), np.log(rates).sum(2), rates.sum(2)], 1):
+        assert np.all(utility[best] >= utility.max(axis=0) - 1e-7)
+    assert np.all(columns["proved gap (%)"].astype(float) >= 0)
+
+
+def test_scenarios(table):
+    columns = table("scenarios")
+    rates = np.array([columns[x] for x in ("full power", "WMMSE", "solve", "proved bound")], float)
+    assert np.all(np.diff(rates, axis=0) > -1e-8) and np.all(rates[3] < 1.002 * rates[2])
+
+
 def test_rate_region(table):
     columns = table("rate_region")
     weak, strong = columns["rate 2"][columns["curve"] == "optimum"].astype(float)
@@ -74,7 +91,9 @@ def test_access_point_placement(table):
     assert means[-1] > means[0]
 
 
-@pytest.mark.parametrize("name", ["hsd_step", "solve", "budgets", "perron", "sampled_test"])
+@pytest.mark.parametrize(
+    "name", ["hsd_step", "solve", "budgets", "perron", "sampled_test", "book_drop"]
+)
 def test_benchmarks_agree_with_their_baselines(name):
     script = ROOT / "experiments" / "benchmarks" / f"{name}.py"
     assert "| ratio |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)

@@ -107,3 +107,41 @@ def test_as_many_samples_as_values(tmp_path, suffix):
 )
 def test_the_caution_follows_the_values(tmp_path, gains, is_doubted):
     assert bool(read_network(save(tmp_path / "set.npy", gains), **LIMITS).cautions) == is_doubted
+
+
+ROWS = "5,.1,.2,6\n7,.3,.4,8\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "drops", "caution"),
+    [
+        ("1,2,3,4\n" + ROWS, {}, 2, ""),
+        ("id,1,2,3,4\na,5,.1,.2,6\nb,7,.3,.4,8\n", {}, 2, ""),
+        (as_pandas_writes(1 + SAMPLES[:4, :3], True, True), {}, 3, ""),
+        ("id,a,b,c\n1,5,7,9\n2,.1,.3,.5\n3,.2,.4,.6\n4,6,8,9\n", {"batch_axis": -1}, 3, ""),
+        ("id,a,b,c\n1,.1,.2,6\n2,.3,.4,8\n3,.3,.4,8\n", {}, 3, "column 1 counts upwards"),
+        (ROWS + ",,,\n" + ROWS * 2, {}, 6, "row 3 holds no sample"),
+        (ROWS + "5;.1;.2;6\n", {}, 2, "row 3 holds no sample"),
+        (ROWS.replace("\n", "\n\n") * 3, {}, 6, ""),
+    ],
+)
+def test_what_surrounds_the_samples(tmp_path, text, options, drops, caution):
+    (tmp_path / "set.csv").write_text(text)
+    network = read_network(tmp_path / "set.csv", **LIMITS, users=2, **options)
+    assert network.drops == drops and len(network.cautions) == bool(caution)
+    assert caution in "".join(network.cautions)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ROWS + "NA,NA,NA,NA\n", "row 3, column 1 holds 'NA'"),
+        ("#N/A,#N/A,#N/A,#N/A\n" + ROWS, "row 1, column 1 holds '#N/A'"),
+        ("5,6,NA\n" * 4, "column 3 holds 'NA'"),
+        ("a,5,.1,.2,6\nmean,5,.1,.2,6\n", "remove totals"),
+    ],
+)
+def test_missing_samples_and_totals_are_refused(tmp_path, text, message):
+    (tmp_path / "set.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_network(tmp_path / "set.csv", **LIMITS, users=2)

@@ -155,7 +155,11 @@ def test_chunks_draw_and_average_the_samples_of_one_large_array(dtype, generator
     key, samples = jax.random.key(0, impl=generator), 2 * fading.CHUNK_SAMPLES + 3
     known = estimates.perfect(np.full((2, 3, 2, 1), 2, dtype))
     real, imaginary = np.asarray(jax.random.normal(key, (2, samples, 2, 3, 2), dtype))
-    mean, variance, _ = fading.average(key, known, samples, lambda h, _: (h + 100, ()))
+
+    def measure(channels, weights):
+        return fading.Averages(*fading.mean_and_variance(channels + 100, weights), ())
+
+    mean, variance, _ = fading.average(key, known, samples, measure)
     tolerance = 1000 * np.finfo(dtype).eps
     assert_allclose(mean, np.mean(real + 1j * imaginary, axis=0) + 100, rtol=tolerance)
     assert_allclose(variance, np.var(real + 1j * imaginary, axis=0), rtol=tolerance)
@@ -165,7 +169,7 @@ def test_chunks_draw_and_average_the_samples_of_one_large_array(dtype, generator
 def test_memory_does_not_grow_with_the_samples(combiner):
     def scratch_bytes(samples):
         config = dataclasses.replace(SMALL_BOOK, combiner=combiner, samples=samples)
-        return cellless.lower(KEY, config).compile().memory_analysis().temp_size_in_bytes
+        return jax.jit(cellless).lower(KEY, config).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch_bytes(1_280_000) < 1.1 * scratch_bytes(256) + 50_000
 
@@ -198,7 +202,7 @@ def test_the_shortcut_for_independent_fading_agrees_with_full_matrices(scalable)
     config = CelllessConfig(6, 9, side_m=300, samples=None, lsfd=True, scalable=scalable)
     layout = cellless_layout(KEY, config)
     gains = 10 ** ((layout.gains_db - config.noise_dbm) / 10)
-    matrices = covariances.dense(covariances.independent(gains, 2))
+    matrices = covariances.independent(gains, 2)
     full = build(
         matrices, layout.serving, p_max=100, pilots=None, samples=None, lsfd=True, scalable=scalable
     )
@@ -210,6 +214,31 @@ def test_an_access_point_that_serves_nobody_leaves_the_downlink_provable():
     certificate = jsr.certify(downlink, tolerance=1e-3)
     assert not downlink.budgets[3].any() and certificate.certified
     assert_allclose(np.max(downlink.budgets @ certificate.solution.powers), 1)
+
+
+def test_single_precision_at_a_high_snr_is_right_or_refused():
+    def sinr(users, antennas, snr, combiner, dtype):
+        matrices = np.tile(snr * np.eye(antennas, dtype=dtype), (users, 1, 1, 1))
+        keywords = {"p_max": 1, "pilots": None, "combiner": combiner, "samples": 4000}
+        return jsr.sinr(build(matrices, np.ones((users, 1)), **keywords), 1)
+
+    # Two users of four antennas are zero-forced, which leaves each an SINR of (4 - 2) SNR.
+    for combiner in ("local-mmse", "central-mmse"):
+        assert_allclose(sinr(2, 4, 1e8, combiner, np.float32), 2e8, rtol=0.1)
+    crowded = sinr(3, 2, 1e8, "central-mmse", np.float64)
+    assert_allclose(sinr(3, 2, 1e8, "local-mmse", np.float32), crowded, rtol=0.1)
+    with pytest.raises(ValueError, match="precision of float32"):
+        sinr(3, 2, 3e5, "central-mmse", np.float32)
+
+
+def test_a_silent_link_of_one_antenna_has_a_derivative():
+    gains = np.array([[1.0, 0], [1, 1]])
+
+    def noise(scale):
+        matrices = scale * gains[..., None, None]
+        return build(matrices, gains > 0, pilots=None, samples=None).noise.sum()
+
+    assert_allclose(jax.grad(noise)(1.0), -1.5)
 
 
 def test_single_precision_in_any_unit_of_power():
