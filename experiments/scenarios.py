@@ -72,8 +72,11 @@ def draw(found: dict[str, np.ndarray]) -> Figure:
         top = HEADROOM * means[2]
         for place, mean in enumerate(means):
             text = f"{mean:.2f}" if mean < 10 else f"{mean:.1f}" if mean < 100 else f"{mean:.0f}"
-            text, height = (text, mean) if mean < top else (f"↑\n{text}", means[2])
-            axes.text(place, height + top / 100, text, ha="center", va="bottom", fontsize=7)
+            label = {"ha": "center", "va": "bottom", "fontsize": 7}
+            if mean < top:
+                axes.text(place, mean + top / 100, text, **label)
+            else:
+                axes.text(place, means[2], f"{text} →", rotation=90, **label)
         axes.set(title=name, xticks=[], ylim=(0, top))
         axes.set_ylabel(f"Mean sum rate ({SCENARIOS[name].unit})")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
