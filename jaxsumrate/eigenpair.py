@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from jaxsumrate import checks
 from jaxsumrate.linalg import (
     SMALL,
-    TINY,
     batch_innermost,
     diagonal,
+    heaviest_short_cycle,
     largest,
     matmul,
     matvec,
@@ -24,6 +24,15 @@ from jaxsumrate.linalg import (
 
 # The 2^72nd power separates any two eigenvalues that float64 can tell apart.
 MAX_SQUARINGS = 72
+# Adding this share of the root to the diagonal moves the other eigenvalues of a periodic matrix off
+# the root's circle. A larger shift would bring them all closer together.
+SHIFT = 1 / 8
+# The shift needs the root only to within this factor.
+ESTIMATE_FACTOR = 8
+# That estimate may take this many products beyond N, enough for entries of any size in float64.
+ESTIMATE_STEPS = 256
+# From this size on, up to as many products with a vector take the place of the last squarings.
+VECTOR_PRODUCTS = 32
 
 
 class Eigenpair(NamedTuple):
@@ -35,11 +44,37 @@ class Eigenpair(NamedTuple):
     converged: Array
 
 
+class _Iteration(NamedTuple):
+    """A high power of the shifted matrix, and the eigenpair that was last read off it."""
+
+    squarings: Array
+    power: Array
+    pair: Eigenpair
+
+
+class _Squaring(NamedTuple):
+    """A power of the shifted matrix with a trace of 1, and whether it needs another squaring."""
+
+    squarings: Array
+    power: Array
+    unfinished: Array
+
+
+class _Bracket(NamedTuple):
+    """Bounds on the root, from `vector`, which is a multiple of `matrix^products @ 1`."""
+
+    products: int
+    vector: Array
+    upper: Array
+    lower: Array
+
+
 def perron(matrix: ArrayLike) -> Eigenpair:
     """The spectral radius of a nonnegative matrix, with its nonnegative eigenvectors.
 
-    Power iteration on a shifted matrix, by repeated squaring. It has converged when the ratios
-    `(matrix @ x) / x`, which bracket the root, agree to `bracket_tolerance` for both vectors.
+    This is the power method on a shifted matrix, by repeated squaring. By the Collatz-Wielandt
+    formula, `min (A x / x) <= ρ(A) <= max (A x / x)` for any positive x. The method has converged
+    when that bracket is within `bracket_tolerance` for both vectors.
 
     Derivatives of any order exist, in forward and reverse mode, where the root is simple.
 
@@ -53,7 +88,10 @@ def perron(matrix: ArrayLike) -> Eigenpair:
 
 
 def bracket_tolerance(size: int, dtype: np.dtype) -> float:
-    """The relative width at which a Collatz-Wielandt bracket counts as closed."""
+    """The relative width at which a Collatz-Wielandt bracket counts as closed.
+
+    It allows for the rounding in the squarings, and in a sum of `size` terms.
+    """
     return float(jnp.finfo(dtype).eps) * (64 + 4 * size**0.5)
 
 
@@ -72,6 +110,10 @@ def differentiable(matrix: Array, pair: Eigenpair) -> Eigenpair:
 def _differentiate(
     primals: tuple[Array, Eigenpair], tangents: tuple[Array, Eigenpair]
 ) -> tuple[Eigenpair, Eigenpair]:
+    """`dρ = ηᵀ dA ξ / ηᵀξ`, and `(ρI - A) dξ = (dA - dρ) ξ` with the like for η.
+
+    The first is behind the paper's closed-form subgradient.
+    """
     matrix, d_matrix = primals[0], tangents[0]
     # Going through the wrapped function again is what makes higher derivatives right.
     root, right, left, _ = pair = differentiable(*primals)
@@ -99,19 +141,20 @@ def _power_iteration(matrix: Array) -> Eigenpair:
     scaled = matrix * (1 / jnp.where(estimate > 0, estimate, 1))[None, None]
     identity = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * estimate.ndim)
 
-    def unfinished(state: tuple[Array, Array, Eigenpair]) -> Array:
-        count, _, pair = state
-        return jnp.any(~pair.converged & (estimate > 0) & (count < MAX_SQUARINGS))
+    def unsolved(state: _Iteration) -> Array:
+        return ~state.pair.converged & (estimate > 0)
 
-    def refine(state: tuple[Array, Array, Eigenpair]) -> tuple[Array, Array, Eigenpair]:
-        count, power, pair = state
-        count, power = _square_to_rank_one(count, power, ~pair.converged & (estimate > 0))
-        return count, power, _read_pair(scaled, power)
+    def unfinished(state: _Iteration) -> Array:
+        return jnp.any(unsolved(state) & (state.squarings < MAX_SQUARINGS))
 
-    # The shift moves the other eigenvalues of a periodic matrix off the circle of the root.
-    start, _ = _normalise(scaled + identity / 8)
+    def refine(state: _Iteration) -> _Iteration:
+        last = _square_to_rank_one(_Squaring(state.squarings, state.power, unsolved(state)))
+        return _Iteration(last.squarings, last.power, _read_pair(scaled, last.power))
+
+    power, _ = _normalise(scaled + SHIFT * identity)
     blank = Eigenpair(estimate, matrix[0], matrix[0], jnp.zeros_like(estimate, bool))
-    _, _, pair = lax.while_loop(unfinished, refine, (jnp.zeros_like(estimate), start, blank))
+    first = _Iteration(jnp.zeros_like(estimate), power, blank)
+    pair = lax.while_loop(unfinished, refine, first).pair
 
     # A matrix without cycles has root 0, and its empty columns and rows are the eigenvectors.
     acyclic = estimate == 0
@@ -126,42 +169,42 @@ def _power_iteration(matrix: Array) -> Eigenpair:
 
 def _products(size: int) -> int:
     """How often a power is applied to a vector. In a large matrix, many cost less than a square."""
-    return 1 if size < 32 else min(size // 4, 32)
+    return 1 if size < VECTOR_PRODUCTS else min(size // 4, VECTOR_PRODUCTS)
 
 
-def _square_to_rank_one(count: Array, power: Array, wanted: Array) -> tuple[Array, Array]:
-    """Squares until `power` looks close enough to rank one, by a test far cheaper than the bracket.
+def _square_to_rank_one(first: _Squaring) -> _Squaring:
+    """Squares until the power looks close to rank one, by a test far cheaper than the bracket.
 
     With a trace of 1, the square's trace tends to 1, unless the root is multiple.
     """
-    threshold = jnp.finfo(power.dtype).eps ** (0.5 / _products(len(power)))
+    threshold = jnp.finfo(first.power.dtype).eps ** (0.5 / _products(len(first.power)))
 
-    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, power, wanted = state
+    def square(state: _Squaring) -> _Squaring:
+        count, power, unfinished = state
         squared = matmul(power, power)
         if len(power) <= SMALL:  # here the bookkeeping costs more than a product
             squared = matmul(squared, squared)
         squared, trace = _normalise(squared)
-        more = wanted & (jnp.abs(1 - trace) > threshold) & (count < MAX_SQUARINGS)
-        if wanted.ndim:
-            squared = jnp.where(wanted[None, None], squared, power)
-        return count + wanted.astype(count.dtype), squared, more
+        more = unfinished & (jnp.abs(1 - trace) > threshold) & (count < MAX_SQUARINGS)
+        if unfinished.ndim:
+            squared = jnp.where(unfinished[None, None], squared, power)
+        return _Squaring(count + unfinished.astype(count.dtype), squared, more)
 
-    return lax.while_loop(lambda state: state[2].any(), square, (count, power, wanted))[:2]
+    return lax.while_loop(lambda state: state.unfinished.any(), square, first)
 
 
 def _read_pair(matrix: Array, power: Array) -> Eigenpair:
-    """Reads both eigenvectors off a high power of the shifted matrix, and judges them."""
+    """Reads both eigenvectors off a high power of the shifted matrix, and checks them."""
 
     def multiply(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
         return matvec(power, vectors[0]), vecmat(vectors[1], power)
 
     right, left = lax.fori_loop(1, _products(len(power)), multiply, sums(power))
     # One product with the unshifted matrix gives exact zeros for empty rows and columns.
-    return judge(matrix, matvec(matrix, right), vecmat(left, matrix))
+    return checked_pair(matrix, matvec(matrix, right), vecmat(left, matrix))
 
 
-def judge(matrix: Array, right: Array, left: Array) -> Eigenpair:
+def checked_pair(matrix: Array, right: Array, left: Array) -> Eigenpair:
     """Makes a pair of two candidate vectors; it has converged if both brackets are closed."""
     right, left = _sum_to_one(right), _sum_to_one(left)
     right_image, left_image = matvec(matrix, right), vecmat(left, matrix)
@@ -183,31 +226,26 @@ def _estimate_root(matrix: Array) -> Array:
     The mean growth of `matrix^k @ 1` falls to the root. The shortest cycles and the smallest
     ratio `(matrix @ x) / x` bound it from below, and say when to stop.
     """
-    cycles = largest(diagonal(matrix))
-    if len(matrix) <= TINY:
-        square_root = jnp.sqrt(matrix)
-        cycles = largest(largest(square_root * square_root.swapaxes(0, 1)))
 
-    def is_loose(estimate: Array, lower: Array) -> Array:
-        return estimate > 8 * lower
+    def is_loose(state: _Bracket) -> Array:
+        return state.upper > ESTIMATE_FACTOR * state.lower
 
-    def unfinished(state: tuple[int, Array, Array, Array]) -> Array:
-        count, _, estimate, lower = state
-        return (count < len(matrix) + 256) & jnp.any(is_loose(estimate, lower))
+    def unfinished(state: _Bracket) -> Array:
+        return (state.products < len(matrix) + ESTIMATE_STEPS) & jnp.any(is_loose(state))
 
-    def multiply(state: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
-        count, vector, estimate, lower = state
+    def multiply(state: _Bracket) -> _Bracket:
+        count, vector, upper, lower = state
         vector = vector / largest(vector)[None]
         image = matvec(matrix, vector)
-        mean_growth = jnp.exp((count * jnp.log(estimate) + jnp.log(largest(image))) / (count + 1))
-        ratio = -largest(jnp.where(vector > 0, -image / vector, -jnp.inf))
-        loose = is_loose(estimate, lower)
-        estimate = jnp.where(loose, mean_growth, estimate)
-        return count + 1, image, estimate, jnp.where(loose, jnp.maximum(lower, ratio), lower)
+        mean_growth = jnp.exp((count * jnp.log(upper) + jnp.log(largest(image))) / (count + 1))
+        least_ratio = -largest(jnp.where(vector > 0, -image / vector, -jnp.inf))
+        upper = jnp.where(is_loose(state), mean_growth, upper)
+        lower = jnp.where(is_loose(state), jnp.maximum(lower, least_ratio), lower)
+        return _Bracket(count + 1, image, upper, lower)
 
     rows, _ = sums(matrix)
-    start = (1, rows, largest(rows), jnp.maximum(cycles, -largest(-rows)))
-    return lax.while_loop(unfinished, multiply, start)[2]
+    lower = jnp.maximum(heaviest_short_cycle(matrix), -largest(-rows))
+    return lax.while_loop(unfinished, multiply, _Bracket(1, rows, largest(rows), lower)).upper
 
 
 def _normalise(power: Array) -> tuple[Array, Array]:

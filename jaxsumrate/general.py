@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.linalg import rounding_margin
 
 Function = Callable[[Array], Array]
 
@@ -35,6 +36,11 @@ class GeneralProblem(NamedTuple):
         """The paper's map G, `‖p‖ F(p / ‖p‖)`."""
         size = self.norm(powers)
         return size * self.interference(powers / size)
+
+    def within_limits(self, powers: Array) -> Array:
+        """Clips and scales `powers` so that they are feasible, with room for rounding."""
+        powers = jnp.clip(powers, 0, self.p_max)
+        return powers / jnp.maximum(1, self.norm(powers) * rounding_margin(powers))
 
     def solo_sinr(self) -> Array:
         """Each user's SINR alone at full power, which no feasible powers exceed."""

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# Beyond this many rows, the written-out programs take longer to compile than they save.
 TINY = 4
 # Up to here a product of matrices is still quicker written out than as a call.
 SMALL = 16
@@ -30,6 +31,11 @@ def total(array: Array) -> Array:
 def largest(array: Array) -> Array:
     """Maximum over the first axis."""
     return functools.reduce(jnp.maximum, array) if len(array) <= TINY else array.max(axis=0)
+
+
+def rounding_margin(vector: Array) -> float:
+    """A factor just above 1, which covers the rounding in a sum over `vector`."""
+    return 1 + (2 + len(vector) ** 0.5) * float(jnp.finfo(vector.dtype).eps)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -64,11 +70,31 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice_in_dim(lax.collapse(matrix, 0, 2), 0, len(matrix) ** 2, len(matrix) + 1)
 
 
+def heaviest_short_cycle(matrix: Array) -> Array:
+    """The largest diagonal entry or, if tiny, `sqrt(A_ij A_ji)`. No Perron root is below it."""
+    if len(matrix) > TINY:
+        return largest(diagonal(matrix))
+    square_root = jnp.sqrt(matrix)
+    return largest(largest(square_root * square_root.swapaxes(0, 1)))
+
+
 def scale_rows(vector: Array, matrix: Array) -> Array:
     """`diag(vector) @ matrix`. Column by column, its reverse derivative needs no reduction."""
     if len(vector) > TINY:
         return jnp.einsum("i,ij->ij", vector, matrix)
     return jnp.stack([vector * column for column in matrix.T], axis=1)
+
+
+def scaled_entries(vector: Array, matrix: Array) -> Rows:
+    """`diag(vector) @ matrix` for a tiny matrix, entry by entry."""
+    return [[scale * entry for entry in row] for scale, row in zip(vector, matrix, strict=True)]
+
+
+def shifted(shift: Array, matrix: Rows) -> Rows:
+    """`shift I - matrix`."""
+    return [
+        [shift - a if i == j else -a for j, a in enumerate(row)] for i, row in enumerate(matrix)
+    ]
 
 
 def factorise(matrix: Rows) -> Rows:
@@ -102,8 +128,37 @@ def solve_definite(matrix: Array, vector: Array) -> Array:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((lower, True), vector)
     factors = factorise([list(row) for row in matrix])
-    definite = functools.reduce(jnp.logical_and, (row[k] > 0 for k, row in enumerate(factors)))
+    definite = _pivots_are_positive(factors)
     return jnp.stack([jnp.where(definite, x, jnp.nan) for x in substitute(factors, list(vector))])
+
+
+def radius_is_below(matrix: Array, row_scales: Array, bound: Array) -> Array:
+    """Whether `ρ(A) < t`, for a batch of nonnegative `A = diag(s) matrix`, with no eigenvalue.
+
+    That holds exactly when `tI - A` is an M-matrix: when its elimination has only positive pivots.
+
+    Args:
+        matrix: `[N, N]`.
+        row_scales: s, `[N, batch]`.
+        bound: t, `[batch]`.
+    """
+    size = len(matrix)
+    if size <= TINY:
+        return _pivots_are_positive(factorise(shifted(bound, scaled_entries(row_scales, matrix))))
+
+    def eliminate(k: Array, entries: Array) -> Array:
+        below = jnp.arange(size)[:, None] > k
+        factor = jnp.where(below, entries[:, k] / (bound - entries[k, k])[None], 0)
+        return entries + factor[:, None] * entries[k][None]
+
+    entries = lax.fori_loop(0, size - 1, eliminate, row_scales[:, None] * matrix[:, :, None])
+    return jnp.all(diagonal(entries) < bound[None], axis=0)
+
+
+def _pivots_are_positive(factors: Rows) -> Array:
+    # The reciprocal of a zero pivot is infinite.
+    signs = ((row[k] > 0) & (row[k] < jnp.inf) for k, row in enumerate(factors))
+    return functools.reduce(jnp.logical_and, signs)
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -135,6 +190,14 @@ def inverse_cholesky(matrix: Array) -> Array:
     padding = jnp.diag(index >= len(matrix)).astype(matrix.dtype)
     padded = jnp.pad(matrix, (0, len(index) - len(matrix))) + padding
     return lax.fori_loop(0, panels, eliminate, padded)[: len(matrix), : len(matrix)]
+
+
+def map_batch(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+    """Applies `function` to each of a batch of problems with `size` rows.
+
+    Tiny ones gain from vector instructions, and larger ones from not waiting for each other.
+    """
+    return jax.vmap(function)(batch) if size <= TINY else lax.map(function, batch)
 
 
 def batch_innermost(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
 from jaxsumrate.general import GeneralProblem
-from jaxsumrate.linalg import largest, matvec, total
+from jaxsumrate.linalg import largest, matvec, rounding_margin, total
 
 
 class Problem(NamedTuple):
@@ -43,6 +43,14 @@ class Problem(NamedTuple):
     def norm(self, powers: Array) -> Array:
         """The paper's norm `max_l a_l·p`. Powers are feasible when it is at most 1."""
         return largest(self.loads(powers))
+
+    def within_limits(self, powers: Array) -> Array:
+        """Clips and scales `powers` so that they are feasible, with room for rounding."""
+        powers = jnp.clip(powers, 0, self.p_max)
+        if not len(self.budgets):
+            return powers
+        load = largest(matvec(self.budgets, powers))
+        return powers / jnp.maximum(1, load * rounding_margin(powers))
 
     def solo_sinr(self) -> Array:
         """Each user's SINR alone at full power, which no feasible powers exceed."""
@@ -123,16 +131,16 @@ def coupling_from_gains(
     matrix = _square("gains", gains)
     users = matrix.shape[-1]
     noise = per_user("noise", noise, users, positive=True)
-    leak = per_user("self_interference", self_interference, users)
-    _batch_shape(gains=matrix.shape[:-2], noise=noise.shape[:-1], self_interference=leak.shape[:-1])
+    own = per_user("self_interference", self_interference, users)
+    _batch_shape(gains=matrix.shape[:-2], noise=noise.shape[:-1], self_interference=own.shape[:-1])
 
     diagonal = np.eye(users, dtype=bool)
     if not checks.is_traced(matrix):
         checks.refuse("gains", matrix, diagonal & (matrix == 0), "a direct gain must be positive")
-    xp = _array_module(matrix, noise, leak)
+    xp = _array_module(matrix, noise, own)
     direct = xp.diagonal(matrix, axis1=-2, axis2=-1)
     with np.errstate(over="ignore"):  # checked_fields reports what leaves the range
-        coupling = xp.where(diagonal, leak[..., None], matrix / direct[..., None])
+        coupling = xp.where(diagonal, own[..., None], matrix / direct[..., None])
         noise = xp.divide(*xp.broadcast_arrays(noise, direct))
     return coupling, noise
 
@@ -206,12 +214,17 @@ def require_single(problem: AnyProblem) -> None:
 
 def require_affine(problem: AnyProblem, purpose: str) -> None:
     """Raises unless `problem` is a single `Problem`."""
+    refuse_general(problem, purpose)
+    require_single(problem)
+
+
+def refuse_general(problem: AnyProblem, purpose: str) -> None:
+    """Raises unless `problem` is a `Problem` or a stack of them."""
     if isinstance(problem, GeneralProblem):
         raise ValueError(
             f"{purpose} needs an affine Problem, from make_problem or from_gains, "
             "not a general mapping"
         )
-    require_single(problem)
 
 
 def user_vector(problem: AnyProblem, name: str, value: ArrayLike) -> Array:

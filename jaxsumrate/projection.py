@@ -52,6 +52,9 @@ def hsd_step(
 ) -> tuple[Array, Evaluation]:
     """One step towards the minimum of `objective` subject to `constraint <= 1` and a box.
 
+    With the subgradient projection T and the projection P on the box, it is `y = P(T(x))` and then
+    `x <- y - μ ∇f(y)`: the method of Yamada and Ogura, as Kuroda and Cavalcante apply it.
+
     Args:
         objective: a smooth convex function of a vector.
         constraint: as for `subgradient_projection`.

@@ -11,8 +11,11 @@ from jax import Array
 if TYPE_CHECKING:  # importing optax would add a quarter to the command's start-up time
     import optax
 
+# The exponent in the paper's simulations.
+PAPER_EXPONENT = 0.999
 
-def power_law(scale: float | Array, exponent: float | Array = 0.999) -> optax.Schedule:
+
+def power_law(scale: float | Array, exponent: float | Array = PAPER_EXPONENT) -> optax.Schedule:
     """The step sizes `a k^-q` for k = 1, 2, ...; the paper's theorem covers a > 0, 0 < q <= 1.
 
     Both parameters may be traced, so `vmap` sweeps them with one compilation.

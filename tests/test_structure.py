@@ -10,11 +10,11 @@ import jaxsumrate as jsr
 
 # A part may import those of earlier layers only.
 LAYERS = [
-    {"checks", "linalg", "schedules", "version"},
+    {"checks", "linalg", "schedules", "trees", "version"},
     {"eigenpair", "general", "projection"},
-    {"models", "nonlinear", "problem"},
-    {"files", "networks", "secular"},
-    {"region", "sweeps"},
+    {"models", "problem"},
+    {"files", "networks", "region"},
+    {"sweeps"},
     {"convexity", "solvers"},
     {"certificates"},
     {"cli"},

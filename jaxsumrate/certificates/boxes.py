@@ -18,6 +18,11 @@ from jaxsumrate.linalg import diagonal, largest
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.optimality import cross_coupling, marginals
 
+# Keeps the scaling of powers that are all zero finite.
+LEAST_LOAD = 1e-300
+# Below this, `log(1 + x)` is x in float64, and a secant is the tangent.
+LEAST_SPREAD = 1e-16
+
 
 class Box(NamedTuple):
     """The powers with `low <= p <= high`, each `[N, boxes]`."""
@@ -31,16 +36,16 @@ class Relaxation(NamedTuple):
 
     Attributes:
         bound: on the sum rate of every feasible point of the box, rounding included.
-        receiver_prices: β, `[N]`.
-        budget_prices: ν, `[K]`.
+        interference_prices: β, `[N]`.
+        multipliers: ν, `[K]`, those of the budgets.
         costs: c, `[N]`, what each user pays per unit of power.
         powers: `[2, N]`, each user's best reply at its least and at its greatest interference.
         values: `[2, N]`, what those replies earn.
     """
 
     bound: Array
-    receiver_prices: Array
-    budget_prices: Array
+    interference_prices: Array
+    multipliers: Array
     costs: Array
     powers: Array
     values: Array
@@ -51,42 +56,51 @@ def rounding(problem: Problem) -> float:
     return 4 * (len(problem.noise) + len(problem.budgets) + 16) * float(jnp.finfo(float).eps)
 
 
-def relax(problem: Problem, box: Box, receiver_prices: Array, budget_prices: Array) -> Relaxation:
-    """The bound for any nonnegative prices."""
-    noise, leak, weights = _columns(problem)
-    costs = cross_coupling(problem).T @ receiver_prices + problem.budgets.T @ budget_prices
-    level = weights / costs
+@jax.jit
+def relax(problem: Problem, box: Box, interference_prices: Array, multipliers: Array) -> Relaxation:
+    """The bound for any nonnegative prices β and multipliers ν, which docs/bounds.md derives.
 
-    def reply(heard: Array) -> tuple[Array, Array]:
+    It is `Σ ν + Σ_n max [w log(1 + p / (m p + J)) + β (J - u) - c p]` over each user's power p and
+    its interference and noise J. Here m is the diagonal of M, F the rest, and `c = Fᵀβ + Aᵀν`.
+    """
+    noise, self_coupling, weights = _columns(problem)
+    costs = cross_coupling(problem).T @ interference_prices + problem.budgets.T @ multipliers
+    water_level = weights / costs
+
+    def reply(others: Array) -> tuple[Array, Array]:
         # The root of ((1 + m) p + J)(m p + J) = w J / c, in a form that allows m = 0.
-        root = jnp.sqrt(1 + 4 * leak * (1 + leak) * level / (heard + noise))
-        best = 2 * (level - heard - noise) / (1 + 2 * leak + root)
+        root = jnp.sqrt(
+            1 + 4 * self_coupling * (1 + self_coupling) * water_level / (others + noise)
+        )
+        best = 2 * (water_level - others - noise) / (1 + 2 * self_coupling + root)
         powers = jnp.clip(jnp.where(jnp.isfinite(root), best, jnp.inf), box.low, box.high)
-        return powers, _earnings(problem, powers, heard, receiver_prices, costs)
+        return powers, _earnings(problem, powers, others, interference_prices, costs)
 
-    powers, values = map(jnp.stack, zip(*map(reply, _heard(problem, box)), strict=True))
+    powers, values = map(
+        jnp.stack, zip(*map(reply, _interference_range(problem, box)), strict=True)
+    )
     terms = largest(values) + 4 * rounding(problem) * costs * box.high
-    bound = terms.sum(axis=0) + budget_prices.sum(axis=0)
+    bound = terms.sum(axis=0) + multipliers.sum(axis=0)
     bound = jnp.where(jnp.isnan(bound), jnp.inf, bound + rounding(problem) * jnp.abs(bound))
-    return Relaxation(bound, receiver_prices, budget_prices, costs, powers, values)
+    return Relaxation(bound, interference_prices, multipliers, costs, powers, values)
 
 
-def best_relaxation(problem: Problem, box: Box, incumbent_prices: Array) -> Relaxation:
+def best_relaxation(problem: Problem, box: Box, incumbent_multipliers: Array) -> Relaxation:
     """The least bound among a few good guesses at the prices."""
     middle = (box.low + box.high) / 2
     at_low, at_middle = _secant(problem, box, box.low), _secant(problem, box, middle)
-    known = jnp.tile(incumbent_prices[:, None], (1, middle.shape[1]))
+    known = jnp.tile(incumbent_multipliers[:, None], (1, middle.shape[1]))
     best = _tighter(relax(problem, box, at_low, 0 * known), relax(problem, box, at_middle, known))
     if len(problem.budgets):
-        local = _local_prices(problem, box, middle)
+        local = _local_multipliers(problem, box, middle)
         best = _tighter(best, relax(problem, box, at_middle, local))
         best = _tighter(best, relax(problem, box, at_low, local))
 
     # The price at which a user is indifferent between the two ends of its interference.
-    least, greatest = _heard(problem, box)
+    least, greatest = _interference_range(problem, box)
     change = jnp.where(greatest > least, (best.values[0] - best.values[1]) / (greatest - least), 0)
-    even = jnp.maximum(best.receiver_prices + change, 0)
-    return _tighter(best, relax(problem, box, even, best.budget_prices))
+    even = jnp.maximum(best.interference_prices + change, 0)
+    return _tighter(best, relax(problem, box, even, best.multipliers))
 
 
 def best_replies(problem: Problem, relaxation: Relaxation) -> tuple[Array, Array]:
@@ -94,27 +108,27 @@ def best_replies(problem: Problem, relaxation: Relaxation) -> tuple[Array, Array
     noise, _, weights = _columns(problem)
     values, replies = relaxation.values, relaxation.powers
     powers = jnp.where(values[0] >= values[1], replies[0], replies[1])
-    powers = powers * (1 / jnp.maximum(_loads(problem, powers).max(axis=0), 1e-300))[None]
+    powers = powers * (1 / jnp.maximum(_loads(problem, powers).max(axis=0), LEAST_LOAD))[None]
     return powers, (weights * log1p(powers / (problem.coupling @ powers + noise))).sum(axis=0)
 
 
 def shrink(problem: Problem, box: Box, relaxation: Relaxation, threshold: Array) -> Box:
     """Cuts from each interval the powers that would bring the bound down to `threshold`."""
-    noise, leak, weights = _columns(problem)
+    noise, self_coupling, weights = _columns(problem)
     costs, margin = relaxation.costs, rounding(problem)
     needed = largest(relaxation.values) - (relaxation.bound - threshold)[None]
 
-    def distance(end: Array, inwards: int, heard: Array, best: Array) -> Array:
+    def distance(end: Array, inwards: int, others: Array, best: Array) -> Array:
         """Earnings are concave in the power, so they stay below their tangent at an end."""
-        missing = needed - _earnings(problem, end, heard, relaxation.receiver_prices, costs)
-        interference = heard + noise + leak * end
-        gain = weights * (heard + noise) / (interference * (interference + end))
+        missing = needed - _earnings(problem, end, others, relaxation.interference_prices, costs)
+        interference = others + noise + self_coupling * end
+        gain = weights * (others + noise) / (interference * (interference + end))
         slope = inwards * (gain - costs) + margin * (gain + costs)
         safe = jnp.where((missing > 0) & (slope > 0), missing / slope, 0)
         return jnp.where(best < needed, jnp.inf, jnp.maximum(safe - margin * end, 0))
 
     def advance(end: Array, inwards: int) -> Array:
-        both = zip(_heard(problem, box), relaxation.values, strict=True)
+        both = zip(_interference_range(problem, box), relaxation.values, strict=True)
         return end + inwards * jnp.minimum(*(distance(end, inwards, *case) for case in both))
 
     high = jnp.maximum(advance(box.high, -1), box.low)
@@ -122,33 +136,37 @@ def shrink(problem: Problem, box: Box, relaxation: Relaxation, threshold: Array)
 
 
 def fit_to_limits(problem: Problem, box: Box) -> tuple[Box, Array]:
-    """Keeps the part that is feasible and has a tight limit, as some optimum does, if any."""
+    """Keeps the part that is feasible and has an active limit, as some optimum does, if any."""
     low, high = box
     rows, margin = problem.budgets[:, :, None], rounding(problem)
     spare = 1 + margin - problem.budgets @ low
     reach = jnp.where(rows > 0, spare[:, None] / rows, jnp.inf).min(axis=0, initial=jnp.inf)
     high = jnp.minimum(high, low + jnp.maximum(reach, 0))
 
-    can_be_tight = _loads(problem, high) >= 1 - margin
-    candidates = can_be_tight.sum(axis=0)
-    must_be_tight = can_be_tight[len(spare) :] & (candidates == 1)[None]
-    return Box(jnp.where(must_be_tight, high, low), high), (candidates > 0) & (spare >= 0).all(0)
+    can_be_active = _loads(problem, high) >= 1 - margin
+    candidates = can_be_active.sum(axis=0)
+    must_be_active = can_be_active[len(spare) :] & (candidates == 1)[None]
+    return Box(jnp.where(must_be_active, high, low), high), (candidates > 0) & (spare >= 0).all(0)
 
 
 def follow_slopes(problem: Problem, box: Box) -> Box:
     """Fixes a user at one end of its interval if the sum rate rises that way all over the box."""
-    noise, leak, weights = _columns(problem)
+    noise, self_coupling, weights = _columns(problem)
     low, high = box
-    least, greatest = (heard + noise for heard in _heard(problem, box))
+    least, greatest = (others + noise for others in _interference_range(problem, box))
     margin, cross = 1 + rounding(problem), cross_coupling(problem).T
 
+    def interference(others: Array, powers: Array) -> Array:
+        return others + self_coupling * powers
+
+    def received(others: Array, powers: Array) -> Array:
+        return others + (1 + self_coupling) * powers
+
     # The gain is w / T times J / I, and the harm per unit of interference w / I times p / T.
-    most_gain = weights * greatest / ((least + (1 + leak) * low) * (greatest + leak * low))
-    least_gain = weights * least / ((greatest + (1 + leak) * high) * (least + leak * high))
-    most_harm = cross @ (weights * high / ((least + leak * low) * (least + (1 + leak) * high)))
-    least_harm = cross @ (
-        weights * low / ((greatest + leak * high) * (greatest + (1 + leak) * low))
-    )
+    most_gain = weights * greatest / (received(least, low) * interference(greatest, low))
+    least_gain = weights * least / (received(greatest, high) * interference(least, high))
+    most_harm = cross @ (weights * high / (interference(least, low) * received(least, high)))
+    least_harm = cross @ (weights * low / (interference(greatest, high) * received(greatest, low)))
 
     blocked = problem.budgets.T @ jnp.maximum(problem.budgets @ high * margin - 1, 0) > 0
     rises, falls = (least_gain > margin * most_harm) & ~blocked, margin * most_gain < least_harm
@@ -157,7 +175,7 @@ def follow_slopes(problem: Problem, box: Box) -> Box:
 
 def split(problem: Problem, box: Box, relaxation: Relaxation) -> tuple[Box, Box]:
     """Halves, on a logarithmic scale, the interval that leaves the most harm undecided."""
-    noise, leak, _ = _columns(problem)
+    noise, self_coupling, _ = _columns(problem)
     harm = cross_coupling(problem).T @ _secant(problem, box, box.high)
     if len(problem.budgets):
         # Without this, a user who disturbs nobody would never be split along a budget.
@@ -168,7 +186,7 @@ def split(problem: Problem, box: Box, relaxation: Relaxation) -> tuple[Box, Box]
     worst = jnp.argmax(width * (harm + jnp.finfo(float).tiny ** 0.5), axis=0)
     chosen = jnp.arange(len(width))[:, None] == worst[None]
 
-    floor = (_heard(problem, box)[0] + noise) / (1 + leak)
+    floor = (_interference_range(problem, box)[0] + noise) / (1 + self_coupling)
     cut = box.low + width / (1 + jnp.sqrt((box.high + floor) / (box.low + floor)))
     lower = Box(box.low, jnp.where(chosen, cut, box.high))
     return lower, Box(jnp.where(chosen, cut, box.low), box.high)
@@ -183,37 +201,37 @@ def _loads(problem: Problem, powers: Array) -> Array:
     return jnp.concatenate([problem.budgets @ powers, powers * (1 / problem.p_max)[:, None]])
 
 
-def _heard(problem: Problem, box: Box) -> tuple[Array, Array]:
+def _interference_range(problem: Problem, box: Box) -> tuple[Array, Array]:
     """The least and the greatest interference from other users."""
     return cross_coupling(problem) @ box.low, cross_coupling(problem) @ box.high
 
 
 def _earnings(
-    problem: Problem, powers: Array, heard: Array, receiver_prices: Array, costs: Array
+    problem: Problem, powers: Array, others: Array, interference_prices: Array, costs: Array
 ) -> Array:
-    noise, leak, weights = _columns(problem)
-    rate = log1p(powers / (heard + noise + leak * powers))
-    return weights * rate + receiver_prices * heard - costs * powers
+    noise, self_coupling, weights = _columns(problem)
+    rate = log1p(powers / (others + noise + self_coupling * powers))
+    return weights * rate + interference_prices * others - costs * powers
 
 
 def _secant(problem: Problem, box: Box, powers: Array) -> Array:
     """The weighted rate that each user loses per unit of interference, across the box."""
-    noise, leak, weights = _columns(problem)
-    least, greatest = _heard(problem, box)
-    own = noise + leak * powers
+    noise, self_coupling, weights = _columns(problem)
+    least, greatest = _interference_range(problem, box)
+    own = noise + self_coupling * powers
     slope = powers / ((least + own) * (greatest + own + powers))
     spread = slope * (greatest - least)
-    return weights * jnp.where(spread > 1e-16, log1p(spread) / (greatest - least), slope)
+    return weights * jnp.where(spread > LEAST_SPREAD, log1p(spread) / (greatest - least), slope)
 
 
-def _local_prices(problem: Problem, box: Box, middle: Array) -> Array:
-    """Prices the fullest budget so as to cancel the gradient along the box's long sides."""
+def _local_multipliers(problem: Problem, box: Box, middle: Array) -> Array:
+    """The fullest budget's multiplier that cancels the gradient along the box's long sides."""
     gain, harm = jax.vmap(marginals, (None, 1), 1)(problem, middle)
     fullest, width = jnp.argmax(problem.budgets @ box.high, axis=0), box.high - box.low
     spend = problem.budgets.T[:, fullest] * width
-    price = (spend * (gain - harm) * width).sum(axis=0) / (spend**2).sum(axis=0)
+    fitted = (spend * (gain - harm) * width).sum(axis=0) / (spend**2).sum(axis=0)
     is_fullest = jnp.arange(len(problem.budgets))[:, None] == fullest[None]
-    return jnp.where(is_fullest & (price > 0)[None], price[None], 0)
+    return jnp.where(is_fullest & (fitted > 0)[None], fitted[None], 0)
 
 
 def _tighter(one: Relaxation, other: Relaxation) -> Relaxation:

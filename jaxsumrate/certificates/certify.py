@@ -12,7 +12,7 @@ from jaxsumrate import checks
 from jaxsumrate.certificates import ranges, single, stacks
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Tolerance
-from jaxsumrate.problem import RANKS, Problem, require_affine, tightened, user_vector
+from jaxsumrate.problem import RANKS, Problem, refuse_general, tightened, user_vector
 from jaxsumrate.solvers import rate_limits
 from jaxsumrate.solvers.rate_limits import RateLimits
 
@@ -80,10 +80,10 @@ def narrow(
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
     checks.require_float64("certify", problem.weights)
+    refuse_general(problem, "certify")
     limits = rate_limits.checked(problem, min_rates, max_rates)
-    if isinstance(problem, Problem) and problem.weights.ndim > 1:
+    if problem.weights.ndim > 1:
         return _narrow_stack(problem, limits, start, wanted, max_seconds)
-    require_affine(problem, "certify")
     given = None if start is None else user_vector(problem, "start", start)
     problem = tightened(problem)
     ranges.require_provable(problem)

@@ -12,7 +12,8 @@ from jaxsumrate.eigenpair import bracket_tolerance, perron
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.solution import Solution
 
-TIGHT = 1 - 1e-7
+# A limit is active from this load on. Taking too many or too few costs only tightness.
+ACTIVE = 1 - 1e-7
 # The eigenvectors' error enters the half-space times the range of a float64's logarithm.
 LOG_RANGE = 4096
 # An entry of `B_l` below minus this share of the same entry of `M_l` is not down to rounding.
@@ -20,14 +21,18 @@ CLEARLY = 1e-6
 
 
 def convexity_bound(problem: Problem, solution: Solution, in_time: Callable[[], bool]) -> float:
-    """An upper bound that is tight at a KKT point, or infinity if a tight limit is not convex."""
+    """An upper bound that is tight at a KKT point, or infinity if an active limit is not convex.
+
+    If all achievable rates have `c_l·r <= d_l`, then any `λ >= 0` with `Σ λ_l c_l >= w` proves
+    `w·r <= Σ λ_l d_l`.
+    """
     if _is_ruled_out(problem):
         return np.inf
     normals, offsets = [], []
     # Found on the host, since for a small problem each call to the device costs more than its work.
     powers = np.asarray(solution.powers)
     loads = np.append(np.asarray(problem.budgets) @ powers, powers / np.asarray(problem.p_max))
-    for limit in np.flatnonzero(loads >= TIGHT):
+    for limit in np.flatnonzero(loads >= ACTIVE):
         if _is_clearly_not_convex(problem, int(limit)):
             return np.inf
         if len(problem.budgets) and is_redundant(problem, limit):
@@ -65,7 +70,7 @@ def _is_clearly_not_convex(problem: Problem, limit: int) -> bool:
     coupling, noise, p_max, budgets, _ = map(np.asarray, problem)
     row = np.vstack([budgets, np.diag(1 / p_max)])[limit]
     # A limit within a budget may be redundant, and then need not be convex.
-    if np.all(row <= budgets / TIGHT, axis=1).sum() > (limit < len(budgets)):
+    if np.all(row <= budgets / ACTIVE, axis=1).sum() > (limit < len(budgets)):
         return False
     matrix = coupling + np.outer(noise, row)
     try:
@@ -76,7 +81,11 @@ def _is_clearly_not_convex(problem: Problem, limit: int) -> bool:
 
 @jax.jit
 def half_space(problem: Problem, rates: Array, limit: Array) -> tuple[Array, Array, Array]:
-    """Whether `B_l >= 0`, and if so (c, d) with `c·r <= d` for all achievable r."""
+    """Whether `B_l >= 0`, and if so (c, d) with `c·r <= d` for all achievable r.
+
+    That is the tangent at `rates` of `log ρ(diag(exp r) B_l)`, which is convex by Kingman's theorem
+    (1961) and at most 0 in the region (Tan, Chiang and Srikant, 2011).
+    """
     matrix, error = quasi_inverse(problem.limit_matrix(limit))
     below = matrix - error
     pair = perron(jnp.exp(rates)[:, None] * jnp.maximum(below, 0))

@@ -1,6 +1,5 @@
 """The incumbent: the best feasible powers so far, against which every bound is measured."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,14 +11,15 @@ from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import KktPoint
 from jaxsumrate.solvers.solution import Solution
+from jaxsumrate.trees import select
 
 
 class Incumbent(NamedTuple):
-    """The best feasible powers so far, their sum rate, and the budgets' prices near them."""
+    """The best feasible powers so far, their sum rate, and the budgets' multipliers near them."""
 
     powers: Array
     value: Array
-    prices: Array
+    multipliers: Array
 
 
 def first(objective: Objective, start: Array | None) -> tuple[Solution, Incumbent]:
@@ -27,23 +27,21 @@ def first(objective: Objective, start: Array | None) -> tuple[Solution, Incumben
     if start is None:
         return _accepted(objective, best_kkt_point(objective))
     powers = objective.capped(objective.feasible(start))
-    prices = jnp.zeros(len(objective.constrained(powers).budgets))
-    return _accepted(objective, KktPoint(powers, prices))
+    multipliers = jnp.zeros(len(objective.constrained(powers).budgets))
+    return _accepted(objective, KktPoint(powers, multipliers))
 
 
 @jax.jit
-def challenge(objective: Objective, incumbent: Incumbent, starts: Array) -> Incumbent:
-    """The incumbent, or what a short climb from `[count, N]` starts finds if that is better."""
-    powers = multistart.most_promising(objective, starts)
-    found = Incumbent(powers, objective.value(powers), incumbent.prices)
-    return jax.tree.map(
-        functools.partial(jnp.where, found.value > incumbent.value), found, incumbent
-    )
+def try_starts(objective: Objective, incumbent: Incumbent, starts: Array) -> Incumbent:
+    """The incumbent, or what a warm-up from `[count, N]` starts finds if that is better."""
+    powers = multistart.best_of(objective, starts)
+    found = Incumbent(powers, objective.value(powers), incumbent.multipliers)
+    return select(found.value > incumbent.value, found, incumbent)
 
 
 @jax.jit
 def polish(objective: Objective, powers: Array, slack: float) -> tuple[Solution, Incumbent]:
-    """Climbs from a point that a search has found to the KKT point above it, less `slack`."""
+    """The KKT point near powers that a search has found, unless it is worse by over `slack`."""
     powers = objective.capped(objective.feasible(powers))
     point = multistart.polish(objective, powers)
     gains = objective.value(point.powers) >= objective.value(powers) - slack
@@ -52,5 +50,5 @@ def polish(objective: Objective, powers: Array, slack: float) -> tuple[Solution,
 
 def _accepted(objective: Objective, point: KktPoint) -> tuple[Solution, Incumbent]:
     solution = kkt_solution(objective, point)
-    prices = point.prices[: len(objective.problem.budgets)]
-    return solution, Incumbent(point.powers, solution.sum_rate, prices)
+    multipliers = point.multipliers[: len(objective.problem.budgets)]
+    return solution, Incumbent(point.powers, solution.sum_rate, multipliers)

@@ -13,11 +13,11 @@ balance, as `transport.proved_bound` needs, and with μ falling to zero
     B ∘ R = Q,   Q ∘ s = μ,   Λ ∘ v = μ.
 
 Steps follow Mehrotra's predictor and corrector (SIAM Journal on Optimization, 1992). Nothing here
-needs to be right for the bound to hold: `transport.proved_bound` judges every iterate.
+needs to be right for the bound to hold: `transport.proved_bound` checks every iterate.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class State(NamedTuple):
 
     Attributes:
         primal: the copies.
-        dual: Q, B and Λ, with a price for each of the margins.
+        dual: Q, B and Λ, with a multiplier for each of the margins.
         bound: the least that has been proved so far.
         steps: how many were taken.
     """
@@ -81,6 +81,14 @@ class State(NamedTuple):
     dual: Multipliers
     bound: Array
     steps: Array
+
+
+class _Pass(NamedTuple):
+    """Where the predictor or the corrector leads, and the targets that this suggests."""
+
+    targets: Targets
+    primal: Primal
+    dual: Multipliers
 
 
 def init(forms: Forms) -> State:
@@ -93,11 +101,11 @@ def init(forms: Forms) -> State:
     # The start need not meet the constraints; the steps close in on them.
     margins = _margins(forms._replace(conditions=jnp.maximum(forms.conditions, 0)), copies)
     margins = margins.at[:, -1].set(1 / margins.shape[1])
-    heard = copies @ forms.received.T
-    least = jnp.log(heard).min(axis=0, keepdims=True) - 1
-    slacks = jnp.log(heard) - least
+    received = copies @ forms.received.T
+    least = jnp.log(received).min(axis=0, keepdims=True) - 1
+    slacks = jnp.log(received) - least
     primal = Primal(copies, jnp.zeros((users, 1)), least[:, :users], slacks, margins)
-    dual = Multipliers(mu / slacks, mu / slacks / heard, mu / margins)
+    dual = Multipliers(mu / slacks, mu / slacks / received, mu / margins)
     return State(primal, dual, jnp.array(jnp.inf, float), jnp.array(0, int))
 
 
@@ -140,7 +148,7 @@ def duality_gap(state: State) -> Array:
 
 def multipliers(state: State) -> Multipliers:
     """The iterate's multipliers, less those of the box and the scale: the repair finds these."""
-    return state.dual._replace(prices=state.dual.prices[:, 2 * len(state.dual.plan) : -1])
+    return state.dual._replace(linear=state.dual.linear[:, 2 * len(state.dual.plan) : -1])
 
 
 def step(forms: Forms, state: State) -> State:
@@ -148,11 +156,11 @@ def step(forms: Forms, state: State) -> State:
     primal, dual = state.primal, state.dual
     direction = _newton_system(forms, primal, dual)
 
-    gap, count = _complementarity(primal, dual), dual.plan.size + dual.prices.size
+    gap, count = _complementarity(primal, dual), dual.plan.size + dual.linear.size
 
     # A loop of two, so that the direction is compiled once.
-    def attempt(_: int, carry: tuple[Targets, Primal, Multipliers]) -> Any:
-        move, dual_move = direction(carry[0])
+    def attempt(_: int, last: _Pass) -> _Pass:
+        move, dual_move = direction(last.targets)
         length = _longest_step((primal.slacks, primal.margins), (move.slacks, move.margins))
         dual_length = _longest_step(dual, dual_move)
         moved = jax.tree.map(lambda value, change: value + length * change, primal, move)
@@ -165,13 +173,13 @@ def step(forms: Forms, state: State) -> State:
         trust = jnp.sqrt(jnp.minimum(length, dual_length))
         targets = Targets(
             mu - trust * dual_move.plan * move.slacks,
-            mu - trust * dual_move.prices * move.margins,
+            mu - trust * dual_move.linear * move.margins,
             -trust * dual_move.shares * (move.copies @ forms.received.T),
         )
-        return targets, moved, dual_moved
+        return _Pass(targets, moved, dual_moved)
 
-    optimum = Targets(*map(jnp.zeros_like, (dual.plan, dual.prices, dual.shares)))
-    _, primal, dual = lax.fori_loop(0, 2, attempt, (optimum, primal, dual))
+    optimum = Targets(*map(jnp.zeros_like, (dual.plan, dual.linear, dual.shares)))
+    _, primal, dual = lax.fori_loop(0, 2, attempt, _Pass(optimum, primal, dual))
     state = State(primal, dual, state.bound, state.steps + 1)
     return state._replace(bound=jnp.minimum(state.bound, proved_bound(forms, multipliers(state))))
 
@@ -185,90 +193,90 @@ def _newton_system(
         The Newton direction, as a function of its targets.
     """
     copies, log_interference, log_received, slacks, margins = primal
-    plan, shares, prices = dual
+    plan, shares, linear = dual
     users, stiffness = len(copies), plan / slacks
-    heard = copies @ forms.received.T
-    # The left sides of the constraints are `offsets + levels @ (y, z)`.
+    received = copies @ forms.received.T
+    # The left sides of the constraints are `offsets + left_sides @ (y, z)`.
     owners = jnp.tile(jnp.eye(users), (len(forms.slopes) // users, 1))
-    levels = jnp.c_[forms.slopes[:, None] * owners, (1 - forms.slopes)[:, None] * owners]
+    left_sides = jnp.c_[forms.slopes[:, None] * owners, (1 - forms.slopes)[:, None] * owners]
 
     def lift(y: Array, z: Array) -> Array:
         """What y and z add to the slacks."""
-        return z - (levels @ jnp.append(y, z))[None]
+        return z - (left_sides @ jnp.append(y, z))[None]
 
     def lift_transposed(matrix: Array) -> Array:
-        return jnp.pad(matrix.sum(axis=1), (users, 0)) - matrix.sum(axis=0) @ levels
+        return jnp.pad(matrix.sum(axis=1), (users, 0)) - matrix.sum(axis=0) @ left_sides
 
-    slack_error = jnp.log(heard) + lift(log_received, log_interference) - slacks
+    slack_error = jnp.log(received) + lift(log_received, log_interference) - slacks
     slack_error -= forms.offsets[None]
     margin_error = _margins(forms, copies).at[:, -1].add(1) - margins
 
-    inverses, links = _factorise(forms, stiffness, heard, shares, prices / margins)
-    factors = jax.scipy.linalg.lu_factor(_schur_complement(stiffness, links, levels))
+    inverses, links = _factorise(forms, stiffness, received, shares, linear / margins)
+    factors = jax.scipy.linalg.lu_factor(_schur_complement(stiffness, links, left_sides))
 
     def direction(targets: Targets) -> tuple[Primal, Multipliers]:
         for_slacks, for_margins, for_shares = targets
         pull = for_slacks / slacks - stiffness * slack_error
-        push = _margins_transposed(forms, (for_margins - prices * margin_error) / margins)
-        residual = ((pull + for_shares) / heard) @ forms.received + push
+        push = _margins_transposed(forms, (for_margins - linear * margin_error) / margins)
+        residual = ((pull + for_shares) / received) @ forms.received + push
         half = jnp.einsum("nij,nj->ni", inverses, residual)
         common = lift_transposed(pull - jnp.einsum("nij,ni->nj", links, half))
         common += jnp.append(forms.weights, -forms.weights)
-        d_received, d_interference = jnp.split(jax.scipy.linalg.lu_solve(factors, common), 2)
+        d_y, d_z = jnp.split(jax.scipy.linalg.lu_solve(factors, common), 2)
 
-        lifted = lift(d_received, d_interference[:, None])
+        lifted = lift(d_y, d_z[:, None])
         half -= jnp.einsum("nij,nj->ni", links, lifted)
         d_copies = jnp.einsum("nij,ni->nj", inverses, half)
-        d_heard = d_copies @ forms.received.T
-        d_slacks = d_heard / heard + lifted + slack_error
+        d_received = d_copies @ forms.received.T
+        d_slacks = d_received / received + lifted + slack_error
         d_margins = _margins(forms, d_copies) + margin_error
         new_plan = (for_slacks - plan * d_slacks) / slacks
-        new_shares = (new_plan + for_shares - shares * d_heard) / heard
-        new_prices = (for_margins - prices * d_margins) / margins
+        new_shares = (new_plan + for_shares - shares * d_received) / received
+        new_linear = (for_margins - linear * d_margins) / margins
         return (
-            Primal(d_copies, d_interference[:, None], d_received[None], d_slacks, d_margins),
-            Multipliers(new_plan - plan, new_shares - shares, new_prices - prices),
+            Primal(d_copies, d_z[:, None], d_y[None], d_slacks, d_margins),
+            Multipliers(new_plan - plan, new_shares - shares, new_linear - linear),
         )
 
     return direction
 
 
-def _schur_complement(stiffness: Array, links: Array, levels: Array) -> Array:
+def _schur_complement(stiffness: Array, links: Array, left_sides: Array) -> Array:
     """The system in (y, z) that remains when the copies are eliminated, `[2 N, 2 N]`."""
     users, joined = len(links), lax.collapse(links, 0, 2)
     between_rows = jnp.diag(stiffness.sum(axis=0)) - joined.T @ joined
     # z_n enters all of receiver n's slacks alike.
     with_own = stiffness - jnp.einsum("nij,ni->nj", links, links.sum(axis=2))
-    mixed = jnp.pad(with_own @ levels, ((users, 0), (0, 0)))
-    schur = levels.T @ between_rows @ levels - mixed - mixed.T
+    mixed = jnp.pad(with_own @ left_sides, ((users, 0), (0, 0)))
+    schur = left_sides.T @ between_rows @ left_sides - mixed - mixed.T
     schur += jnp.diag(jnp.pad(with_own.sum(axis=1), (users, 0)))
     # Adding a constant to y and z changes nothing; this term picks one.
     return schur + jnp.outer(jnp.diag(schur), jnp.diag(schur) / jnp.trace(schur))
 
 
 def _factorise(
-    forms: Forms, stiffness: Array, heard: Array, shares: Array, barrier: Array
+    forms: Forms, stiffness: Array, received: Array, shares: Array, barrier: Array
 ) -> tuple[Array, Array]:
     """Each copy's block as `L Lᵀ`: L⁻¹, and L⁻¹ times the copy's link to its slacks."""
-    users = len(heard)
+    users = len(received)
     rows = jnp.vstack([forms.received, forms.conditions])
     is_one = jnp.arange(users + 1) == users
 
     def receiver(given: tuple[Array, ...]) -> tuple[Array, Array]:
-        stiffness, heard, shares, barrier, interference = given
+        stiffness, received, shares, barrier, interference = given
         lower, upper, others, scale = jnp.split(barrier, [users, 2 * users, len(barrier) - 1])
-        curvature = jnp.concatenate([(stiffness / heard + shares) / heard, others])
+        curvature = jnp.concatenate([(stiffness / received + shares) / received, others])
         block = (rows.T * curvature[None]) @ rows + jnp.outer(scale * interference, interference)
         # The box adds a diagonal, a row and a column.
         edge = jnp.outer(is_one, -jnp.pad(upper, (0, 1)))
         block += jnp.diag(jnp.append(lower + upper, upper.sum())) + edge + edge.T
         inverse = inverse_cholesky(block * (1 + RIDGE * jnp.eye(users + 1)))
-        return inverse, inverse @ forms.received.T * (stiffness / heard)[None]
+        return inverse, inverse @ forms.received.T * (stiffness / received)[None]
 
     groups = -(-users * rows.size // GROUP_VALUES)
     size = -(-users // groups)
     order = jnp.arange(-(-users // size) * size) % users
-    given = tuple(x[order] for x in (stiffness, heard, shares, barrier, forms.interference))
+    given = tuple(x[order] for x in (stiffness, received, shares, barrier, forms.interference))
     inverses, links = lax.map(receiver, given, batch_size=size)
     return inverses[:users], links[:users]
 
@@ -276,19 +284,20 @@ def _factorise(
 def _margins(forms: Forms, copies: Array) -> Array:
     """The linear part of v."""
     powers, one = copies[:, :-1], copies[:, -1:]
-    heard = (copies * forms.interference).sum(axis=1)
-    return jnp.c_[powers, one - powers, copies @ forms.conditions.T, -heard]
+    interference = (copies * forms.interference).sum(axis=1)
+    return jnp.c_[powers, one - powers, copies @ forms.conditions.T, -interference]
 
 
-def _margins_transposed(forms: Forms, prices: Array) -> Array:
-    users, count = prices.shape
-    lower, upper, others, scale = jnp.split(prices, [users, 2 * users, count - 1], axis=1)
+def _margins_transposed(forms: Forms, linear: Array) -> Array:
+    """The transpose of `_margins`, applied to the margins' multipliers."""
+    users, count = linear.shape
+    lower, upper, others, scale = jnp.split(linear, [users, 2 * users, count - 1], axis=1)
     box = jnp.c_[lower - upper, upper.sum(axis=1)]
     return box + others @ forms.conditions - scale * forms.interference
 
 
 def _complementarity(primal: Primal, dual: Multipliers) -> Array:
-    return jnp.vdot(dual.plan, primal.slacks) + jnp.vdot(dual.prices, primal.margins)
+    return jnp.vdot(dual.plan, primal.slacks) + jnp.vdot(dual.linear, primal.margins)
 
 
 def _longest_step(values: tuple[Array, ...], moves: tuple[Array, ...]) -> Array:

@@ -5,6 +5,7 @@ XLA calls the C library once per element, which took two thirds of the branch an
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,7 @@ MANTISSA_BITS = 52
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
+@jax.jit
 def log1p(x: Array) -> Array:
     """`log(1 + x)` for nonnegative float64, to a few units in the last place."""
     # 1 + x = mantissa * 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2).

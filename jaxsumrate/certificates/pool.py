@@ -13,6 +13,7 @@ from jaxsumrate.certificates import search
 from jaxsumrate.certificates.boxes import Box
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.problem import Problem
+from jaxsumrate.trees import take
 
 # Boxes examined at once. More would be mostly empty when only a few drops are left.
 BATCH = 32
@@ -34,7 +35,8 @@ class Pool(NamedTuple):
         size: how many are open.
         incumbents: `[drops, ...]`.
         closed: `[drops]`, a bound on everything that has been discarded.
-        examined: `[drops]`, how many boxes were.
+        examined: `[drops]`, how many boxes have been examined.
+        steps: how many batches have.
     """
 
     boxes: Box
@@ -44,6 +46,7 @@ class Pool(NamedTuple):
     incumbents: Incumbent
     closed: Array
     examined: Array
+    steps: int
 
 
 @jax.jit
@@ -60,23 +63,21 @@ def run(
     drops, room = len(bounds), DEPTH * BATCH
     high = jnp.pad(problems.p_max, ((0, room), (0, 0)))
     owners = jnp.pad(jnp.arange(drops), (0, room))
-    nothing = jnp.zeros(drops), jnp.zeros(drops, int)
     pool = Pool(
-        Box(0 * high, high),
-        jnp.pad(bounds, (0, room)),
-        owners,
-        jnp.array(drops),
-        incumbents,
-        *nothing,
+        boxes=Box(0 * high, high),
+        bounds=jnp.pad(bounds, (0, room)),
+        owners=owners,
+        size=jnp.array(drops),
+        incumbents=incumbents,
+        closed=jnp.zeros(drops),
+        examined=jnp.zeros(drops, int),
+        steps=0,
     )
 
-    def goes_on(state: tuple[int, Pool]) -> Array:
-        steps, pool = state
-        return (pool.size > 0) & (pool.size + 2 * BATCH <= drops + room) & (steps < MAX_STEPS)
+    def goes_on(pool: Pool) -> Array:
+        return (pool.size > 0) & (pool.size + 2 * BATCH <= drops + room) & (pool.steps < MAX_STEPS)
 
-    pool = lax.while_loop(
-        goes_on, lambda state: (state[0] + 1, _step(problems, gaps, share, state[1])), (0, pool)
-    )[1]
+    pool = lax.while_loop(goes_on, lambda pool: _step(problems, gaps, share, pool), pool)
     still_open = jnp.where(jnp.arange(drops + room) < pool.size, pool.bounds, 0)
     return pool.incumbents, pool.closed.at[pool.owners].max(still_open), pool.examined
 
@@ -91,7 +92,7 @@ def _step(problems: Problem, gaps: Array, share: float, pool: Pool) -> Pool:
     live = bottom + jnp.arange(BATCH) < pool.size
 
     def examine(owner: Array, box: Box, inherited: Array) -> tuple[Box, Array, Incumbent]:
-        problem, incumbent = jax.tree.map(lambda field: field[owner], (problems, pool.incumbents))
+        problem, incumbent = take((problems, pool.incumbents), owner)
         column = Box(box.low[:, None], box.high[:, None])
         halves, bound, found = search.examine(
             problem, column, inherited[None], incumbent, gaps[owner]
@@ -114,7 +115,7 @@ def _step(problems: Problem, gaps: Array, share: float, pool: Pool) -> Pool:
     twice = (jnp.stack([x, x], axis=1) for x in (bounds, owners))
     stacked, bounds, owners = jax.tree.map(push, pool[:3], (halves, *twice))
     size = bottom + 2 * stays_open.sum()
-    return Pool(stacked, bounds, owners, size, incumbents, closed, examined)
+    return Pool(stacked, bounds, owners, size, incumbents, closed, examined, pool.steps + 1)
 
 
 def _best(incumbents: Incumbent, found: Incumbent, owners: Array) -> Incumbent:
@@ -126,4 +127,4 @@ def _best(incumbents: Incumbent, found: Incumbent, owners: Array) -> Incumbent:
     powers = incumbents.powers.at[jnp.where(wins, owners, len(values))].set(
         found.powers, mode="drop"
     )
-    return Incumbent(powers, values, incumbents.prices)
+    return Incumbent(powers, values, incumbents.multipliers)

@@ -20,6 +20,6 @@ def require_provable(problem: Problem) -> None:
     checks.refuse("p_max", p_max, (p_max > POWER_RANGE) | (p_max < 1 / POWER_RANGE), advice)
     checks.refuse("noise", noise, noise < 1 / RATIO_RANGE, advice)
     with np.errstate(over="ignore"):
-        heard = ((coupling @ p_max[..., None])[..., 0] + p_max) / noise
+        received = ((coupling @ p_max[..., None])[..., 0] + p_max) / noise
     reason = f"certify needs it below {RATIO_RANGE:g}: are the units mixed up?"
-    checks.refuse("received power over noise", heard, heard > RATIO_RANGE, reason)
+    checks.refuse("received power over noise", received, received > RATIO_RANGE, reason)

@@ -9,12 +9,21 @@ from jax import Array, lax
 
 from jaxsumrate.certificates import boxes
 from jaxsumrate.certificates.boxes import Box
+from jaxsumrate.certificates.compiling import jit_by_size
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers.solution import within_limits
+from jaxsumrate.trees import select
 
+# Depth first, few boxes are open at once, so a search that fills this would never end anyway.
 STACK_BYTES = 64 << 20
+# Each level of depth leaves a batch on the stack, so this is about the depth that it can hold.
 BATCHES_PER_STACK = 64
+# Boxes in a batch. A small one wastes less in a short search, and a full one is quicker per box.
+FIRST_BATCH, FULL_BATCH = 32, 256
+# Beyond this many users searches are long, and start with the full batch.
+LONG_SEARCH_USERS = 16
+# Beyond this many users, a batch of this many boxes is work enough.
+MANY_USERS, MANY_USERS_BATCH = 64, 16
 
 
 class Stack(NamedTuple):
@@ -43,16 +52,26 @@ class Progress(NamedTuple):
     full: Array
 
 
+class _Work(NamedTuple):
+    """The state of a call of `advance`, with the batches and the boxes that it has examined."""
+
+    rounds: int
+    examined: Array
+    stack: Stack
+    incumbent: Incumbent
+
+
 def batch_size(stack: Stack) -> int:
-    """How many boxes are examined at once. For many users, a few boxes are work enough."""
+    """How many boxes are examined at once."""
     room, users = stack.boxes.low.shape
-    return min(room // BATCHES_PER_STACK, 256 if users <= 64 else 16)
+    return min(room // BATCHES_PER_STACK, FULL_BATCH if users <= MANY_USERS else MANY_USERS_BATCH)
 
 
-@jax.jit
+@jit_by_size
 def init(problem: Problem) -> Stack:
     """A small stack, which most searches never outgrow, holding the whole range of powers."""
-    room = BATCHES_PER_STACK * (256 if 16 < len(problem.p_max) <= 64 else 32)
+    is_long = LONG_SEARCH_USERS < len(problem.p_max) <= MANY_USERS
+    room = BATCHES_PER_STACK * (FULL_BATCH if is_long else FIRST_BATCH)
     high = jnp.tile(problem.p_max, (room, 1))
     whole = Box(jnp.zeros_like(high), high)
     return Stack(whole, jnp.full(room, jnp.inf, float), jnp.array(1, int), jnp.zeros(()))
@@ -68,7 +87,7 @@ def enlarged(stack: Stack) -> Stack | None:
     return stack._replace(boxes=box, bounds=jnp.pad(stack.bounds, (0, extra)))
 
 
-@functools.partial(jax.jit, donate_argnames="stack")
+@functools.partial(jit_by_size, donate_argnames="stack")
 def advance(
     problem: Problem, stack: Stack, incumbent: Incumbent, tolerance: float, rounds: int
 ) -> tuple[Stack, Incumbent, Progress]:
@@ -78,16 +97,15 @@ def advance(
     def is_full(stack: Stack) -> Array:
         return stack.size + 2 * batch > len(stack.bounds)
 
-    def unfinished(state: tuple[int, Array, Stack, Incumbent]) -> Array:
-        count, _, stack, _ = state
-        return (count < rounds) & (stack.size > 0) & ~is_full(stack)
+    def unfinished(state: _Work) -> Array:
+        return (state.rounds < rounds) & (state.stack.size > 0) & ~is_full(state.stack)
 
-    def work(state: tuple[int, Array, Stack, Incumbent]) -> tuple[int, Array, Stack, Incumbent]:
-        count, examined, stack, incumbent = state
-        examined += jnp.minimum(stack.size, batch)
-        return count + 1, examined, *step(problem, stack, incumbent, tolerance)
+    def work(state: _Work) -> _Work:
+        examined = state.examined + jnp.minimum(state.stack.size, batch)
+        stack, incumbent = step(problem, state.stack, state.incumbent, tolerance)
+        return _Work(state.rounds + 1, examined, stack, incumbent)
 
-    start = (0, jnp.array(0), stack, incumbent)
+    start = _Work(0, jnp.array(0), stack, incumbent)
     _, examined, stack, incumbent = lax.while_loop(unfinished, work, start)
     bound = stack.bounds.max(where=jnp.arange(len(stack.bounds)) < stack.size, initial=stack.closed)
     progress = Progress(bound, incumbent.value, examined, stack.size == 0, is_full(stack))
@@ -126,7 +144,7 @@ def examine(
     The halves leave out only what is within `tolerance` of that incumbent.
     """
     box, possible = boxes.fit_to_limits(problem, boxes.follow_slopes(problem, box))
-    relaxed = boxes.best_relaxation(problem, box, incumbent.prices)
+    relaxed = boxes.best_relaxation(problem, box, incumbent.multipliers)
     incumbent = _improve(problem, incumbent, *boxes.best_replies(problem, relaxed))
     shrunk = boxes.shrink(problem, box, relaxed, incumbent.value + tolerance)
     bounds = jnp.where(possible, jnp.minimum(relaxed.bound, inherited), -jnp.inf)
@@ -135,7 +153,5 @@ def examine(
 
 def _improve(problem: Problem, incumbent: Incumbent, powers: Array, values: Array) -> Incumbent:
     best = jnp.argmax(jnp.where(values > incumbent.value, values, 0))
-    found = Incumbent(within_limits(problem, powers[:, best]), values[best], incumbent.prices)
-    return jax.tree.map(
-        functools.partial(jnp.where, found.value > incumbent.value), found, incumbent
-    )
+    found = Incumbent(problem.within_limits(powers[:, best]), values[best], incumbent.multipliers)
+    return select(found.value > incumbent.value, found, incumbent)

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxsumrate.certificates import boxes, incumbents, ranges, schedule
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
+from jaxsumrate.certificates.compiling import jit_by_size
 from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.incumbents import Incumbent
-from jaxsumrate.certificates.race import Report, Standing
+from jaxsumrate.certificates.search_state import Report, SearchState
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers import rate_limits
 from jaxsumrate.solvers.objective import Objective
@@ -63,18 +64,18 @@ def _stages(
     max_seconds: float,
 ) -> Iterator[Certificate]:
     solution, incumbent, free_bound = _begin(exact, optimistic, start)
-    standing = Standing(exact, tolerance, solution, incumbent, optimistic)
+    shared = SearchState(exact, tolerance, solution, incumbent, optimistic)
     spent = time.monotonic() - began
-    yield standing.record(Report(float(free_bound), 0), "interference-free")
-    if not standing.certificate.certified:
+    yield shared.record(Report(float(free_bound), 0), "interference-free")
+    if not shared.certificate.certified:
         # In a stack the other drops have their turn in between, which is not this one's time.
-        yield from schedule.tighten(standing, time.monotonic() - spent, max_seconds)
+        yield from schedule.tighten(shared, time.monotonic() - spent, max_seconds)
 
 
-@jax.jit
-def _begin(
+def first_result(
     exact: Objective, optimistic: Objective, start: Array | None
 ) -> tuple[Solution, Incumbent, Array]:
+    """The first solution, also as an incumbent, and the interference-free bound."""
     highest = optimistic.problem.solo_sinr()
     if optimistic.max_sinr is not None:
         highest = jnp.minimum(highest, optimistic.max_sinr)
@@ -97,4 +98,5 @@ def _reduced(
     return exact, next(objectives), next(objectives), start, granted, rounding
 
 
+_begin = jit_by_size(first_result)
 _restore = jax.jit(rate_limits.restore)

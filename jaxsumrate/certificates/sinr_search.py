@@ -13,7 +13,7 @@ from jax import Array
 from jaxsumrate.certificates import boxes, interior_point, transport
 from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.interior_point import State
-from jaxsumrate.certificates.race import Report, Search, Standing
+from jaxsumrate.certificates.search_state import Report, Search, SearchState
 from jaxsumrate.certificates.transport import Forms, by_user
 from jaxsumrate.problem import Problem
 
@@ -25,13 +25,14 @@ WARM_SHARE = 0.9
 # A warm start usually settles in about five steps. After this many it has jammed at a boundary.
 WARM_STEPS = 20
 # A box is split once its bound can fall by only this share of what it would need to close.
-HOPELESS = 0.1
+SPLIT_SHARE = 0.1
 # An interval is not split while another is this many times as wide, in weighted nats.
 MAX_ASPECT = 16
 # The duality gap says little until this many steps have restored feasibility.
 LEAST_STEPS = 3
 # Iterates are kept for warm starts up to this total; further boxes start cold.
 WARM_BYTES = 256 << 20
+# The search stops at this many open boxes, so that its memory is bounded.
 MAX_BOXES = 500_000
 # A call takes this over N⁴ steps, which is about a tenth of a second.
 WORK_PER_CALL = 10**8
@@ -72,33 +73,33 @@ class _Open:
     iterate: State | None = dataclasses.field(compare=False)
 
 
-def root(problem: Problem, standing: Standing) -> Iterator[Report]:
+def root(problem: Problem, shared: SearchState) -> Iterator[Report]:
     """The transport bound of the whole problem, a few steps at a time."""
-    for _, outcome in _steps(problem, None, None, np.inf, standing):
+    for _, outcome in _steps(problem, None, None, np.inf, shared):
         yield Report(float(outcome.bound), 0)
-    if outcome.bound > standing.threshold:
-        standing.challenge(outcome.powers)
+    if outcome.bound > shared.threshold:
+        shared.try_starts(outcome.powers)
         yield Report(float(outcome.bound), 0)
 
 
-def branch(problem: Problem, standing: Standing) -> Search:
+def branch(problem: Problem, shared: SearchState) -> Search:
     """Splits the box with the highest bound until none is open. Returns why it ended."""
     solo = np.asarray(problem.solo_sinr()) * (1 + boxes.rounding(problem))
-    if standing.max_sinr is not None:
-        solo = np.minimum(solo, standing.max_sinr)
+    if shared.max_sinr is not None:
+        solo = np.minimum(solo, shared.max_sinr)
     heap: list[_Open] = []
     closed, kept = 0.0, 0
     children, inherited, parent = [Box(np.zeros_like(solo), solo)], np.inf, None
     while True:
         for box in children:
-            for state, outcome in _steps(problem, box, parent, inherited, standing):  # noqa: B007
+            for state, outcome in _steps(problem, box, parent, inherited, shared):  # noqa: B007
                 whole = float(outcome.bound) if len(children) == 1 else inherited
                 yield Report(max(closed, whole), int(outcome.settled))
             bound = min(float(outcome.bound), inherited)
-            if bound <= standing.threshold:
+            if bound <= shared.threshold:
                 closed = max(closed, bound)
                 continue
-            standing.challenge(outcome.powers)
+            shared.try_starts(outcome.powers)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
             keep = not outcome.failed and (kept + 1) * size <= WARM_BYTES
             kept += keep
@@ -107,7 +108,7 @@ def branch(problem: Problem, standing: Standing) -> Search:
 
         inherited = -heap[0].negated_bound if heap else 0.0
         yield Report(max(closed, inherited), 0)
-        if inherited <= standing.threshold:
+        if inherited <= shared.threshold:
             return "rounding"
         if len(heap) > MAX_BOXES:
             return "memory limit"
@@ -128,7 +129,7 @@ def halves(box: Box, user: int) -> list[Box]:
 
 
 def _steps(
-    problem: Problem, box: Box | None, parent: State | None, inherited: float, standing: Standing
+    problem: Problem, box: Box | None, parent: State | None, inherited: float, shared: SearchState
 ) -> Iterator[tuple[State, Outcome]]:
     """Works on a box until it is settled: from its parent's iterate, and cold if that fails."""
     steps = max(1, WORK_PER_CALL // len(problem.noise) ** 4)
@@ -137,7 +138,7 @@ def _steps(
         forms, state = begin(problem, box, start)
         for taken in range(0, limit, steps):
             state, outcome = advance(
-                problem, box, forms, state, min(steps, limit - taken), standing.threshold, inherited
+                problem, box, forms, state, min(steps, limit - taken), shared.threshold, inherited
             )
             outcome = jax.device_get(outcome)
             if outcome.failed and start is not None:
@@ -178,9 +179,13 @@ def advance(
             return state.bound <= threshold
         excess = jnp.minimum(state.bound, inherited) - threshold
         # A bound above the parent's shows that the iterate is not feasible yet.
-        doubt = interior_point.duality_gap(state) + jnp.maximum(state.bound - inherited, 0)
-        hopeless = (state.steps >= LEAST_STEPS) & (doubt < HOPELESS * excess) & (excess < jnp.inf)
-        return (state.bound <= threshold) | hopeless
+        possible_fall = interior_point.duality_gap(state) + jnp.maximum(state.bound - inherited, 0)
+        needs_split = (
+            (state.steps >= LEAST_STEPS)
+            & (possible_fall < SPLIT_SHARE * excess)
+            & (excess < jnp.inf)
+        )
+        return (state.bound <= threshold) | needs_split
 
     state = interior_point.run(forms, state, steps, enough)
     high = problem.solo_sinr() if box is None else jnp.asarray(box.high)
@@ -189,12 +194,12 @@ def advance(
     failed = ~enough(state) & interior_point.has_failed(state)
     # Where the copies mean nothing the widest interval is split, so that the search converges.
     disagreement = _disagreement(forms, state) * (MAX_ASPECT * widths > widths.max())
-    is_telling = ~failed & jnp.isfinite(disagreement).all() & (disagreement.max() > 0)
+    is_usable = ~failed & jnp.isfinite(disagreement).all() & (disagreement.max() > 0)
     return state, Outcome(
         jnp.minimum(state.bound, interference_free_bound(problem, high)),
         enough(state) | interior_point.is_finished(forms, state),
         failed,
-        jnp.where(is_telling, disagreement, widths),
+        jnp.where(is_usable, disagreement, widths),
         copies[:, :-1] / copies[:, -1:] * problem.p_max[None],
     )
 
@@ -202,12 +207,12 @@ def advance(
 def _disagreement(forms: Forms, state: State) -> Array:
     """How far the copies differ about each user's rate, and how far its secant is off, by Q."""
     users, copies, plan = len(forms.weights), state.primal.copies, state.dual.plan
-    levels = jnp.log(copies @ forms.received.T)
-    levels -= jnp.tile(jnp.log(copies @ forms.interference.T), (1, levels.shape[1] // users))
-    rates = levels[:, :users]
+    logs = jnp.log(copies @ forms.received.T)
+    logs -= jnp.tile(jnp.log(copies @ forms.interference.T), (1, logs.shape[1] // users))
+    rates = logs[:, :users]
     own = jnp.diagonal(rates)
     spread = (by_user(plan * forms.slopes[None], users) * (rates - own[None]) ** 2).sum(axis=0)
     secant_error = (
-        jnp.diagonal(levels[:, -users:]) - forms.offsets[-users:] - forms.slopes[-users:] * own
+        jnp.diagonal(logs[:, -users:]) - forms.offsets[-users:] - forms.slopes[-users:] * own
     )
     return spread + plan[:, -users:].sum(axis=0) * secant_error

@@ -6,19 +6,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from tqdm import tqdm
 
 from jaxsumrate.certificates import incumbents, pool, schedule, single
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
-from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.incumbents import Incumbent
-from jaxsumrate.certificates.race import Report, Standing, aim
-from jaxsumrate.linalg import TINY
+from jaxsumrate.certificates.search_state import Report, SearchState, closing_gap
+from jaxsumrate.linalg import map_batch
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.rate_limits import RateLimits
 from jaxsumrate.solvers.solution import Solution
+from jaxsumrate.trees import take
 
 # A batch holds about this many couplings, so that a call stays short enough for Ctrl-C.
 BATCH_VALUES = 1 << 14
@@ -35,28 +35,28 @@ def tighten(
     """
     drops, users = problems.weights.shape
     batches = _batches(drops, users)
-    solved = jax.device_get([_solve(*_pick((problems, starts), batch)) for batch in batches])
+    solved = jax.device_get([_solve(*take((problems, starts), batch)) for batch in batches])
     solutions, best, bounds = jax.tree.map(lambda *parts: np.concatenate(parts)[:drops], *solved)
     proofs, causes = np.full(drops, "interference-free"), np.full(drops, "interrupt", object)
     stack = Certificate(
         solutions, bounds, np.zeros(drops, bool), proofs, np.zeros(drops, int), causes
     )
-    yield _judge(stack, tolerance, np.arange(drops))
+    yield _mark_certified(stack, tolerance, np.arange(drops))
 
     with tqdm(total=drops, unit=" drops", disable=None, delay=1, leave=False) as bar:
         for batch in batches:
             if users <= MAX_POOLED_USERS and not stack.certified[batch].all():
                 _search_together(problems, best, stack, tolerance, batch)
-                yield _judge(stack, tolerance, batch)
+                yield _mark_certified(stack, tolerance, batch)
             members = np.unique(batch)
             bar.update(stack.certified[members].sum())
             for drop in members[~stack.certified[members]]:
-                problem, incumbent, before = _pick((problems, best, stack), drop)
-                standing = Standing(
+                problem, incumbent, before = take((problems, best, stack), drop)
+                shared = SearchState(
                     Objective(jax.device_put(problem)), tolerance, before.solution, incumbent
                 )
-                standing.record(Report(before.upper_bound, before.boxes), before.proof)
-                for certificate in schedule.tighten(standing, time.monotonic(), max_seconds):
+                shared.record(Report(before.upper_bound, before.boxes), before.proof)
+                for certificate in schedule.tighten(shared, time.monotonic(), max_seconds):
                     _store(stack, drop, certificate)
                     yield stack
                 bar.update()
@@ -70,7 +70,7 @@ def tighten_each(
     max_seconds: float,
 ) -> Iterator[Certificate]:
     """As `tighten`, under rate limits: every drop is solved, and then proved one after another."""
-    drops = (_pick((problems, limits, starts), drop) for drop in range(len(problems.weights)))
+    drops = (take((problems, limits, starts), drop) for drop in range(len(problems.weights)))
     runs = [single.tighten(one, own, start, tolerance, max_seconds) for one, own, start in drops]
     solutions, bounds, certified, proofs, boxes, causes = zip(*map(next, runs), strict=True)
     stack = Certificate(
@@ -95,17 +95,17 @@ def _batches(drops: int, users: int) -> list[np.ndarray]:
 def _search_together(
     problems: Problem, best: Incumbent, stack: Certificate, tolerance: Tolerance, batch: np.ndarray
 ) -> None:
-    part, before = _pick((problems, best), batch)
-    gaps, slacks = aim(_pick(part, 0), tolerance, before.value)
+    part, before = take((problems, best), batch)
+    gaps, slacks = closing_gap(take(part, 0), tolerance, before.value)
     # Repeats that only fill the batch, and drops that are certified, close at once.
     wanted = ~stack.certified[batch] & (np.diff(batch, prepend=-1) > 0)
     given = np.where(wanted, stack.upper_bound[batch], 0)
-    share = float(aim(_pick(part, 0), tolerance._replace(absolute=0), 1.0)[0])
+    share = float(closing_gap(take(part, 0), tolerance._replace(absolute=0), 1.0)[0])
     found, bounds, examined = jax.device_get(pool.run(part, before, given, gaps, share))
 
     for place in np.flatnonzero(wanted & (found.value > before.value + slacks / 2)):
         polished = incumbents.polish(
-            Objective(_pick(part, place)), found.powers[place], float(slacks[place] / 4)
+            Objective(take(part, place)), found.powers[place], float(slacks[place] / 4)
         )
         _store((stack.solution, best), batch[place], polished)
     stack.boxes[batch[wanted]] = examined[wanted]
@@ -114,7 +114,7 @@ def _search_together(
     stack.proof[batch[tighter]] = "branch-and-bound"
 
 
-def _judge(stack: Certificate, tolerance: Tolerance, drops: np.ndarray) -> Certificate:
+def _mark_certified(stack: Certificate, tolerance: Tolerance, drops: np.ndarray) -> Certificate:
     values = stack.solution.sum_rate[drops]
     closed = drops[stack.upper_bound[drops] - values <= tolerance.at(values)]
     stack.certified[closed], stack.stopped_by[closed] = True, None
@@ -124,15 +124,10 @@ def _judge(stack: Certificate, tolerance: Tolerance, drops: np.ndarray) -> Certi
 @jax.jit
 def _solve(problems: Problem, starts: Array | None) -> tuple[Solution, Incumbent, Array]:
     def one(given: tuple[Problem, Array | None]) -> tuple[Solution, Incumbent, Array]:
-        return *incumbents.first(Objective(given[0]), given[1]), interference_free_bound(given[0])
+        objective = Objective(given[0])
+        return single.first_result(objective, objective, given[1])
 
-    # Tiny problems gain from vectors, and larger ones from not waiting for each other.
-    tiny = problems.weights.shape[1] <= TINY
-    return jax.vmap(one)((problems, starts)) if tiny else lax.map(one, (problems, starts))
-
-
-def _pick(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda field: field[index], tree)
+    return map_batch(one, (problems, starts), size=problems.weights.shape[1])
 
 
 def _store(tree: Any, index: int, values: Any) -> None:

@@ -44,12 +44,12 @@ class Multipliers(NamedTuple):
     Attributes:
         plan: Q, `[N, J]`. With F = T, its rows and columns should sum to w.
         shares: B, `[N, J]`, for which `B F x + Λ C x <= I x` should hold, up to each row's scale.
-        prices: Λ, `[N, K]`.
+        linear: Λ, `[N, K]`, the multipliers of the linear conditions.
     """
 
     plan: Array
     shares: Array
-    prices: Array
+    linear: Array
 
 
 def linear_forms(problem: Problem) -> Forms:
@@ -102,14 +102,14 @@ def proved_bound(forms: Forms, multipliers: Multipliers) -> Array:
         Σ w r <= Σ_nj Q_nj (log(Q_nj ρ_n / (t_n B_nj)) - a_j).
     """
     interference, received, offsets, slopes, conditions, weights = forms
-    plan, shares, prices = (jnp.clip(x, LEAST, 1 / LEAST) for x in multipliers)
+    plan, shares, linear = (jnp.clip(x, LEAST, 1 / LEAST) for x in multipliers)
     plan = _balanced(plan, slopes, weights)
     # More than the relative error of any sum below, the longest of which has N J terms.
     rounding = 4 * (plan.size + len(conditions) + 16) * EPS
 
     # ρ repairs B. Adding Λ C x, which is not negative, keeps it valid and may lower it.
-    claimed = shares @ received + prices @ conditions
-    claimed += rounding * (shares @ received + prices @ jnp.abs(conditions))
+    claimed = shares @ received + linear @ conditions
+    claimed += rounding * (shares @ received + linear @ jnp.abs(conditions))
     repair = jnp.maximum(_largest_ratio(claimed, interference), LEAST)
 
     rows, columns = plan.sum(axis=1), plan.sum(axis=0)

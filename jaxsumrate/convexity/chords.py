@@ -12,12 +12,13 @@ from jaxsumrate import checks
 from jaxsumrate.convexity.conditions import needed_limits
 from jaxsumrate.convexity.sampling import SAMPLE_RANGE, first_violation, radius_at, require_domain
 from jaxsumrate.general import Function, GeneralProblem
-from jaxsumrate.linalg import TINY
+from jaxsumrate.linalg import radius_is_below
 from jaxsumrate.problem import AnyProblem, Problem, require_single
 from jaxsumrate.region import spectral_radius
 
 # A point counts as above its chord beyond this relative margin, which covers rounding.
 MARGIN, GENERAL_MARGIN = 1e-12, 1e-9
+# Chords are tested in chunks that fit in the cache, and that let an early violation end the test.
 MATRIX_ENTRIES_AT_ONCE = 1 << 18
 PAIRS_AT_ONCE = 1024
 
@@ -42,6 +43,13 @@ class ChordTest(NamedTuple):
     alpha: Array
     limit: Array
     excess: Array
+
+
+class _Walk(NamedTuple):
+    """A point on each chord, as `exp(rates)`, and the chords that some point may lie above."""
+
+    one_plus_sinr: Array
+    suspects: Array
 
 
 def sampled(
@@ -140,43 +148,14 @@ def _screen(matrix: Array, domain: str, ends: Array, heights: Array, alphas: int
     # Equal steps in rate multiply 1 + SINR by a constant, so the loop needs no exponential.
     growth = jnp.exp(stride)
 
-    def visit(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-        one_plus_sinr, suspects = state
+    def visit(walk: _Walk, index: Array) -> tuple[_Walk, None]:
         chord = heights[1] + (heights[0] - heights[1]) * (index / (alphas + 1))
-        sinr = one_plus_sinr - 1 if domain == "rate" else second + index * stride
-        below = _radius_is_below(matrix, sinr, chord * (1 + MARGIN / 2))
-        return (one_plus_sinr * growth, suspects | ~below), None
+        sinr = walk.one_plus_sinr - 1 if domain == "rate" else second + index * stride
+        below = radius_is_below(matrix, sinr, chord * (1 + MARGIN / 2))
+        return _Walk(walk.one_plus_sinr * growth, walk.suspects | ~below), None
 
-    start = (jnp.exp(second + stride), jnp.zeros(ends.shape[-1], bool))
-    (_, suspects), _ = lax.scan(visit, start, jnp.arange(1.0, alphas + 1))
-    return suspects
-
-
-def _radius_is_below(matrix: Array, sinr: Array, bound: Array) -> Array:
-    """`ρ(A) < t` exactly when elimination on `tI - A` meets only positive pivots.
-
-    `sinr` is `[N, pairs]` and `bound` is `[pairs]`.
-    """
-    size = len(matrix)
-    if size <= TINY:
-        entries = [[sinr[i] * matrix[i, j] for j in range(size)] for i in range(size)]
-        below = jnp.ones(len(bound), bool)
-        for k in range(size):
-            pivot = bound - entries[k][k]
-            below &= pivot > 0
-            for i in range(k + 1, size):
-                factor = entries[i][k] / pivot
-                entries[i] = [a + factor * b for a, b in zip(entries[i], entries[k], strict=True)]
-        return below
-
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        entries, below = state
-        pivot = bound - entries[k, k]
-        factor = jnp.where(jnp.arange(size)[:, None] > k, entries[:, k] / pivot[None], 0)
-        return entries + factor[:, None] * entries[k][None], below & (pivot > 0)
-
-    start = (sinr[:, None] * matrix[:, :, None], jnp.ones(len(bound), bool))
-    return lax.fori_loop(0, size, eliminate, start)[1]
+    start = _Walk(jnp.exp(second + stride), jnp.zeros(ends.shape[-1], bool))
+    return lax.scan(visit, start, jnp.arange(1.0, alphas + 1))[0].suspects
 
 
 def _worst_point(radius: Function, ends: Array, alphas: int, margin: float) -> ChordTest:

@@ -1,6 +1,7 @@
 """Sufficient conditions for convexity, read off the matrices `M_l = M + u a_lᵀ`."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,13 @@ from jaxsumrate.problem import Problem, require_affine
 
 # An inverse with fewer correct digits than this proves nothing.
 MAX_RELATIVE_ERROR = 1e-6
+
+
+class _Progress(NamedTuple):
+    """The next limit to test, and whether all before it have passed."""
+
+    limit: Array
+    holds: Array
 
 
 def is_inverse_z(problem: Problem) -> Array:
@@ -73,7 +81,7 @@ def _solve_with_error(system: Array, right_side: Array) -> tuple[Array, Array]:
 
 
 def _is_nonnegative(values: Array, error: Array, wanted: Array | bool = True) -> Array:
-    """Judges signs against the rounding error, provided that error is small."""
+    """Tests signs against the rounding error, provided that error is small."""
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(values)))
     negligible = error <= MAX_RELATIVE_ERROR * jnp.outer(scale, scale)
     return jnp.all((values >= error) | negligible & (values >= -error), where=wanted)
@@ -83,12 +91,14 @@ def _for_every_limit(problem: Problem, test: Callable[[Array], Array]) -> Array:
     """Tests one `M_l` at a time, and stops at the first that fails."""
     limits = len(problem.budgets) + len(problem.p_max)
 
-    def following(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, _ = state
-        return index + 1, is_redundant(problem, index) | test(problem.limit_matrix(index))
+    def test_next(state: _Progress) -> _Progress:
+        holds = is_redundant(problem, state.limit) | test(problem.limit_matrix(state.limit))
+        return _Progress(state.limit + 1, holds)
 
-    start = (jnp.array(0), jnp.array(True))
-    return lax.while_loop(lambda state: state[1] & (state[0] < limits), following, start)[1]
+    first = _Progress(jnp.array(0), jnp.array(True))
+    return lax.while_loop(
+        lambda state: state.holds & (state.limit < limits), test_next, first
+    ).holds
 
 
 @jax.jit

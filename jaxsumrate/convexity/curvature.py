@@ -14,6 +14,10 @@ from jaxsumrate.problem import Problem
 
 # Curvature counts as negative beyond this share of the Hessian's size, which covers rounding.
 MARGIN = 1e-7
+# Draws start at this share of the range: on an axis the root may be multiple, with no Hessian.
+LEAST_DRAW = 0.05
+# The Hessian is formed this many columns at a time, which bounds the memory.
+COLUMNS_AT_ONCE = 16
 
 
 class CurvatureTest(NamedTuple):
@@ -61,11 +65,11 @@ def _search(key: Array, problem: Problem, domain: str, points: int) -> Curvature
     clean = CurvatureTest(jnp.array(True), origin, origin, origin[0], jnp.array(0))
 
     def test_point(limit: Array, index: Array) -> CurvatureTest:
-        draw = jax.random.uniform(jax.random.fold_in(key, index), (users,), minval=0.05)
+        draw = jax.random.uniform(jax.random.fold_in(key, index), (users,), minval=LEAST_DRAW)
         point = SAMPLE_RANGE * jnp.where(index % 2 == 0, draw, draw**3)
         radius = functools.partial(radius_at, problem.limit_matrix(limit), domain)
         gradient, bend = jax.linearize(jax.grad(radius), point)
-        values, vectors = jnp.linalg.eigh(lax.map(bend, jnp.eye(users), batch_size=16))
+        values, vectors = jnp.linalg.eigh(lax.map(bend, jnp.eye(users), batch_size=COLUMNS_AT_ONCE))
         size = jnp.abs(values).max() + gradient @ point / (point @ point)
         return CurvatureTest(~(values[0] < -MARGIN * size), point, vectors[:, 0], values[0], limit)
 

@@ -1,19 +1,25 @@
 """What the searches for a counter-example share."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate.eigenpair import perron
+from jaxsumrate.trees import select
 
 # The paper samples rates and SINRs from 0 to this.
 SAMPLE_RANGE = 5.0
 
 Outcome = TypeVar("Outcome")
+
+
+class _Search(NamedTuple):
+    """The indices that are still to be tested, and the outcome so far."""
+
+    pending: Array
+    outcome: Any
 
 
 def require_domain(domain: str) -> None:
@@ -30,13 +36,12 @@ def radius_at(matrix: Array, domain: str, point: Array) -> Array:
 def first_violation(test: Callable[[Array], Outcome], pending: Array, clean: Outcome) -> Outcome:
     """The first outcome that does not hold among the indices in `pending`, or else `clean`."""
 
-    def test_next(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        index = jnp.argmax(state[0])
+    def test_next(search: _Search) -> _Search:
+        index = jnp.argmax(search.pending)
         outcome: Any = test(index)
-        outcome = jax.tree.map(functools.partial(jnp.where, outcome.holds), clean, outcome)
-        return state[0].at[index].set(False), outcome
+        return _Search(search.pending.at[index].set(False), select(outcome.holds, clean, outcome))
 
-    def unfinished(state: tuple[Array, Any]) -> Array:
-        return state[0].any() & state[1].holds
+    def unfinished(search: _Search) -> Array:
+        return search.pending.any() & search.outcome.holds
 
-    return lax.while_loop(unfinished, test_next, (pending, clean))[1]
+    return lax.while_loop(unfinished, test_next, _Search(pending, clean)).outcome

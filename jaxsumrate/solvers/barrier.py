@@ -9,7 +9,6 @@ be `normalised`.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,10 +17,11 @@ from jaxsumrate.problem import Problem
 from jaxsumrate.solvers import optimality
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import KktPoint, budget_sizes, kkt_residual, marginals, tolerance
+from jaxsumrate.trees import select
 
 # Most starts need under ten steps, and gains over twelve decades up to about a hundred.
 MAX_STEPS = 200
-# The first μ, as a share of a user's rate. If a climb fails or ends below its start, the barrier
+# The first μ, as a share of a user's rate. If a run fails or ends below its start, the barrier
 # has pushed it off its own local optimum, and it starts again with the next.
 FIRST_BARRIERS = (1e-3, 1e-6, 1e-9)
 # A step goes at least this share of the way to the nearest limit, and more as μ falls.
@@ -34,6 +34,12 @@ LAG = 0.1
 PADDING = 0.5
 # Changes in the utility or the gradient below this many ε are rounding.
 ROUNDING = 64
+# Each `s λ` starts within this factor of μ, so that the first iterate is near the central path.
+FIRST_SPREAD = 10
+# The first step aims at this share of μ: a cautious one, since the multipliers are only guessed.
+FIRST_CENTRING = 1 / 3
+# A start with this share of its SINR cap is taken to be at the cap.
+AT_CAP = 0.99
 
 
 class State(NamedTuple):
@@ -65,17 +71,17 @@ class Direction(NamedTuple):
 
 
 class Attempts(NamedTuple):
-    """The best point so far, its value, how many climbs were made, and whether one succeeded."""
+    """The best point so far, its value, how many runs were made, and whether one succeeded."""
 
     point: KktPoint
     value: Array
-    climbs: Array
+    runs: Array
     done: Array
 
 
-def climb(objective: Objective, start: KktPoint) -> KktPoint:
-    """From feasible powers and a guess at the budgets' prices, to a KKT point that is no worse."""
-    start = _with_cap_prices(objective, start)
+def maximise(objective: Objective, start: KktPoint) -> KktPoint:
+    """From feasible powers and a guess at the multipliers, to a KKT point that is no worse."""
+    start = _with_cap_multipliers(objective, start)
     allowed = tolerance(start.powers.dtype)
     barriers = jnp.array(FIRST_BARRIERS, start.powers.dtype)
 
@@ -83,18 +89,18 @@ def climb(objective: Objective, start: KktPoint) -> KktPoint:
         return (state.residual > allowed / optimality.SAFETY) & (state.steps < MAX_STEPS)
 
     def attempt(best: Attempts) -> Attempts:
-        first = init(objective, best.point, barriers[best.climbs])
+        first = init(objective, best.point, barriers[best.runs])
         last = lax.while_loop(unfinished, lambda state: step(objective, state), first)
         point = rounded(objective, last)
         norm = objective.tangent(point.powers).norm(point.powers)
         value = objective.value(point.powers / jnp.maximum(norm, 1))
         holds = value >= best.value * (1 - allowed)
-        kept = jax.tree.map(lambda a, b: jnp.where(holds, a, b), (point, value), best[:2])
+        kept = select(holds, (point, value), (best.point, best.value))
         done = holds & (residual(objective, point) <= allowed)
-        return Attempts(kept[0], kept[1], best.climbs + 1, done)
+        return Attempts(*kept, best.runs + 1, done)
 
     def is_open(best: Attempts) -> Array:
-        return ~best.done & (best.climbs < len(barriers))
+        return ~best.done & (best.runs < len(barriers))
 
     first = Attempts(start, objective.value(start.powers), jnp.array(0), jnp.array(False))
     return lax.while_loop(is_open, attempt, first).point
@@ -113,17 +119,17 @@ def init(objective: Objective, start: KktPoint, barrier: Array) -> State:
     gain, harm = marginals(problem, powers)
     mu = barrier * optimality.scale(problem, powers) / len(powers)
 
-    cost = harm + vecmat(start.prices, problem.budgets)
+    cost = harm + vecmat(start.multipliers, problem.budgets)
     upper, lower = jnp.maximum(gain - cost, 0), jnp.maximum(cost - gain, 0)
     sizes = jnp.append(budget_sizes(problem, powers), jnp.ones_like(powers))
-    least_room = jnp.minimum(mu / jnp.append(start.prices, upper), barrier**0.5 * sizes)
+    least_room = jnp.minimum(mu / jnp.append(start.multipliers, upper), barrier**0.5 * sizes)
     least_powers = jnp.minimum(mu / (gain + jnp.abs(cost)), barrier)
     slacks = jnp.maximum(_slacks(problem, powers), jnp.append(least_room, least_powers))
-    # Each `s λ` starts within a factor of ten of μ.
-    guess = jnp.concatenate([start.prices, upper, lower])
-    multipliers = jnp.clip(guess, mu / slacks, 10 * mu / slacks)
+    guess = jnp.concatenate([start.multipliers, upper, lower])
+    multipliers = jnp.clip(guess, mu / slacks, FIRST_SPREAD * mu / slacks)
     one = jnp.ones_like(mu)
-    return State(slacks, multipliers, one / 3, one * optimality.FIRST_DAMPING, one, jnp.array(0))
+    centring, damping = one * FIRST_CENTRING, one * optimality.FIRST_DAMPING
+    return State(slacks, multipliers, centring, damping, one, jnp.array(0))
 
 
 def step(objective: Objective, state: State) -> State:
@@ -186,7 +192,7 @@ def rounded(objective: Objective, state: State) -> KktPoint:
     """The iterate with exact zeros and limits where it is heading for them."""
     users = len(objective.problem.p_max)
     rows = len(state.slacks) - 2 * users
-    prices, upper, lower = jnp.split(state.multipliers, [rows, rows + users])
+    on_budgets, upper, lower = jnp.split(state.multipliers, [rows, rows + users])
     _, room, powers = jnp.split(state.slacks, [rows, rows + users])
     problem = objective.constrained(powers)
     gain, _ = marginals(problem, powers)
@@ -197,7 +203,7 @@ def rounded(objective: Objective, state: State) -> KktPoint:
         off &= (objective.fairness.alpha == 0) | (objective.fairness.granted > 0)
     off |= objective.problem.weights == 0
     powers = jnp.where(off, 0, jnp.where((upper > gain * room) & (room < clearly), 1, powers))
-    return KktPoint(powers, prices)
+    return KktPoint(powers, on_budgets)
 
 
 def _strict_residual(objective: Objective, point: KktPoint) -> Array:
@@ -207,28 +213,28 @@ def _strict_residual(objective: Objective, point: KktPoint) -> Array:
     """
     if objective.fairness is None:
         return residual(objective, point)
-    powers, prices = point
+    powers, on_budgets = point
     problem, sinr = objective.constrained(powers), objective.sinr(powers)
     terms = jnp.where(sinr > 1, problem.weights, jnp.inf)
     least = jnp.minimum(terms.min(), optimality.scale(problem, powers))
     least = jnp.maximum(least, optimality.floor(sinr.dtype))
-    users = optimality.user_errors(problem, powers, marginals(problem, powers), prices, least)
+    users = optimality.user_errors(problem, powers, marginals(problem, powers), on_budgets, least)
     slacks = jnp.abs(1 - matvec(problem.budgets, powers)) / budget_sizes(problem, powers)
     budgets = jnp.minimum(optimality.budget_errors(problem, *point, least), slacks)
     return jnp.maximum(largest(jnp.append(users, budgets)), residual(objective, point))
 
 
-def _with_cap_prices(objective: Objective, start: KktPoint) -> KktPoint:
+def _with_cap_multipliers(objective: Objective, start: KktPoint) -> KktPoint:
     """Brings the powers down to the caps, and lets each cap that is reached balance its user."""
     if objective.max_sinr is None:
         return start
     powers = objective.capped(start.powers)
     problem = objective.tangent(powers)
     gain, harm = marginals(problem, powers)
-    spare = jnp.maximum(gain - harm - vecmat(start.prices, problem.budgets), 0)
-    reached = objective.sinr(powers) > 0.99 * objective.max_sinr
-    prices = jnp.where(reached, spare * objective.max_sinr * problem.noise, 0)
-    return KktPoint(powers, jnp.append(start.prices, prices))
+    spare = jnp.maximum(gain - harm - vecmat(start.multipliers, problem.budgets), 0)
+    reached = objective.sinr(powers) > AT_CAP * objective.max_sinr
+    on_caps = jnp.where(reached, spare * objective.max_sinr * problem.noise, 0)
+    return KktPoint(powers, jnp.append(start.multipliers, on_caps))
 
 
 def _loads(problem: Problem, powers: Array) -> Array:
@@ -244,5 +250,5 @@ def _slacks(problem: Problem, powers: Array) -> Array:
 def _costs(problem: Problem, multipliers: Array) -> Array:
     """`Gᵀλ`."""
     rows, users = problem.budgets.shape
-    prices, upper, lower = jnp.split(multipliers, [rows, rows + users])
-    return vecmat(prices, problem.budgets) + upper - lower
+    on_budgets, upper, lower = jnp.split(multipliers, [rows, rows + users])
+    return vecmat(on_budgets, problem.budgets) + upper - lower

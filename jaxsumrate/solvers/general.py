@@ -5,7 +5,6 @@ F is standard. A gradient g of the norm gives the budget `g·p <= 1`, which all 
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsumrate.general import Function, GeneralProblem
-from jaxsumrate.linalg import largest
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers import barrier, hsd, multistart, optimality, smooth, switching
 from jaxsumrate.solvers.objective import Objective
@@ -24,12 +22,12 @@ from jaxsumrate.solvers.solution import (
     Solution,
     Status,
     make_solution,
-    within_limits,
 )
+from jaxsumrate.trees import select
 
-# A polyhedral norm needs about one new cut for each tight facet. A round one is left to `smooth`.
+# A polyhedral norm needs about one new cut for each active facet. A round one is left to `smooth`.
 ROUNDS_PER_USER = 6
-# One tangent may misjudge who disturbs whom, so up to here every on/off pattern is evaluated.
+# One tangent may mistake who disturbs whom, so up to here every on/off pattern is evaluated.
 MAX_EXHAUSTIVE_USERS = 12
 # HSD's first step at a kink, in nats: short, so that it stays at the optimum that was found.
 KINK_STEP = 0.05
@@ -69,7 +67,7 @@ class GeneralObjective(Objective):
 
     def feasible(self, powers: Array) -> Array:
         """Nearby powers within the norm."""
-        return within_limits(self.general, powers)
+        return self.general.within_limits(powers)
 
 
 class Cutting(NamedTuple):
@@ -79,6 +77,13 @@ class Cutting(NamedTuple):
     point: KktPoint
     best: Solution
     rounds: Array
+
+
+class Fallback(NamedTuple):
+    """The solution, and whether HSD has yet to try to improve it."""
+
+    pending: Array
+    solution: Solution
 
 
 def solve(problem: GeneralProblem, start: Array | None) -> Solution:
@@ -93,14 +98,14 @@ def solve(problem: GeneralProblem, start: Array | None) -> Solution:
     exhaustive = switching.FEW_USERS < len(alone) <= MAX_EXHAUSTIVE_USERS
     shares = None if start is None else start / problem.p_max
     found = multistart.search(objective, shares, exhaustive)
-    solution = _cutting_planes(objective, KktPoint(found.powers, found.prices))
+    solution = _cutting_planes(objective, KktPoint(found.powers, found.multipliers))
     solution = _past_kinks(scaled, smooth.refine(scaled, solution))
-    powers = within_limits(problem, solution.powers * problem.p_max)
+    powers = problem.within_limits(solution.powers * problem.p_max)
     return make_solution(problem, powers, solution.residual, FIRST_ORDER_TOLERANCE)
 
 
 def _cutting_planes(objective: GeneralObjective, start: KktPoint) -> Solution:
-    """Kelley's method: climbs within the cuts, and adds one wherever the norm is exceeded."""
+    """Kelley's method: maximises within the cuts, and adds one wherever the norm is exceeded."""
     problem, tolerance = objective.general, optimality.tolerance(start.powers.dtype)
 
     def unfinished(state: Cutting) -> Array:
@@ -109,38 +114,43 @@ def _cutting_planes(objective: GeneralObjective, start: KktPoint) -> Solution:
         return (state.rounds == 0) | is_outside & has_time
 
     def next_round(state: Cutting) -> Cutting:
-        powers, prices = state.point
+        powers, multipliers = state.point
         loosest = jnp.argmin(state.cuts @ powers)
         cuts = state.cuts.at[loosest].set(_tangent(problem, powers).budgets[0])
         within = dataclasses.replace(objective, cuts=cuts, follows_norm=False)
-        point = barrier.climb(within, KktPoint(objective.feasible(powers), prices))
+        point = barrier.maximise(within, KktPoint(objective.feasible(powers), multipliers))
         excess = problem.norm(point.powers) - 1
         residual = jnp.maximum(barrier.residual(within, point), excess)
         found = make_solution(problem, objective.feasible(point.powers), residual, tolerance)
         gains = found.sum_rate >= state.best.sum_rate * (1 - tolerance)
-        best = jax.tree.map(functools.partial(jnp.where, gains), found, state.best)
+        best = select(gains, found, state.best)
         return Cutting(cuts, point, best, state.rounds + 1)
 
-    unjudged = make_solution(problem, start.powers, jnp.ones_like(start.powers[0]), tolerance)
-    first = Cutting(objective.tangent(start.powers).budgets, start, unjudged, jnp.array(0))
+    unchecked = make_solution(problem, start.powers, jnp.ones_like(start.powers[0]), tolerance)
+    first = Cutting(objective.tangent(start.powers).budgets, start, unchecked, jnp.array(0))
     return lax.while_loop(unfinished, next_round, first).best
 
 
 def _past_kinks(problem: GeneralProblem, solution: Solution) -> Solution:
     """Algorithm 1, if Newton's method has stalled: it needs no smoothness. It can only gain."""
 
-    def descend(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        found = hsd.scaled(problem, hsd.RATE, solution.powers, KINK_STEP).solution
+    def descend(state: Fallback) -> Fallback:
+        found = hsd.scaled(
+            problem, hsd.RATE, hsd.drift_solution, solution.powers, KINK_STEP
+        ).solution
         # If HSD ends just below the powers that it started from, they are as good as its own.
         residual = jnp.maximum(found.residual, 1 - found.sum_rate / solution.sum_rate)
         sound = found.status != Status.NUMERICAL_FAILURE
         gains = sound & (found.sum_rate > solution.sum_rate)
-        best = jax.tree.map(functools.partial(jnp.where, gains), found, solution)
-        return ~state[0], best._replace(residual=jnp.where(sound, residual, solution.residual))
+        best = select(gains, found, solution)
+        residual = jnp.where(sound, residual, solution.residual)
+        return Fallback(~state.pending, best._replace(residual=residual))
 
     # Unlike a `cond`, a loop is skipped under `vmap` too if no drop needs it.
     stalled = solution.status == Status.ITERATION_LIMIT
-    return lax.while_loop(lambda state: state[0], descend, (stalled, solution))[1]
+    return lax.while_loop(
+        lambda state: state.pending, descend, Fallback(stalled, solution)
+    ).solution
 
 
 def _tangent(problem: GeneralProblem, powers: Array) -> Problem:
@@ -165,10 +175,10 @@ def _normalised(problem: GeneralProblem) -> GeneralProblem:
     def norm(function: Function, unit: Array, shares: Array) -> Array:
         return function(shares * unit)
 
-    unit, heaviest = problem.p_max, largest(problem.weights)
+    unit = problem.p_max
     return GeneralProblem(
         Partial(interference, problem.interference, unit),
         Partial(norm, problem.norm, unit),
         jnp.ones_like(unit),
-        problem.weights / jnp.where(heaviest > 0, heaviest, 1),
+        problem.weights / optimality.weight_scale(problem.weights),
     )

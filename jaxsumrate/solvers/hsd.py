@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,39 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, total
 from jaxsumrate.problem import AnyProblem, Problem, sinr, user_vector
 from jaxsumrate.projection import hsd_step
 from jaxsumrate.region import Boundary, boundary, sinr_for_rates
 from jaxsumrate.schedules import geometric, power_law
+from jaxsumrate.solvers.optimality import weight_scale
 from jaxsumrate.solvers.solution import (
     FIRST_ORDER_STEPS,
     FIRST_ORDER_TOLERANCE,
+    Solution,
     Status,
     Trace,
     make_solution,
-    within_limits,
 )
 from jaxsumrate.solvers.wmmse import first_order_solution
 
 if TYPE_CHECKING:
     import optax
+
+# The paper's settings: each user's first rate or SINR, and the first step size in each domain.
+PAPER_START, PAPER_RATE_STEP, PAPER_SINR_STEP = 0.5, 0.4, 1.6
+# The paper's box b, as a multiple of the best SINR. It touches only iterates that go astray.
+BOX_FACTOR = 1e3
+# The first step of `scaled`, in nats. A projection takes back at most one, so more would run away.
+FIRST_STEP = 0.5
+# Its last step is this share of that, which sets the accuracy, but at least this many ε.
+LAST_STEP_SHARE, LAST_STEP_ROUNDING = 1e-6, 1e3
+# The steps fall for this share of the run. What still moves after that is not their shrinking.
+FALLING_SHARE = 7 / 8
+# The drift is measured between the means of the last two of this many parts of the run,
+# to hide the zigzag along a kink.
+DRIFT_WINDOWS = 20
 
 
 class Domain(NamedTuple):
@@ -50,6 +66,18 @@ class State(NamedTuple):
     guess: Boundary
 
 
+class Run(NamedTuple):
+    """The iterates, their step sizes, and the powers on the boundary next to the last iterate."""
+
+    iterates: Array
+    step_sizes: Array
+    powers: Array
+
+
+# Turns a run into a solution: `kkt_solution` for an affine problem, else `drift_solution`.
+Finish = Callable[[Any, Domain, Run], Solution]
+
+
 def hsd_rate(
     problem: AnyProblem,
     *,
@@ -68,7 +96,7 @@ def hsd_rate(
         schedule: the step sizes; by default `0.4 k^-0.999`.
         start: rates in nats; by default 0.5 each.
     """
-    return _start(problem, RATE, steps, schedule or power_law(0.4), start)
+    return _start(problem, RATE, steps, schedule or power_law(PAPER_RATE_STEP), start)
 
 
 def hsd_sinr(
@@ -82,21 +110,27 @@ def hsd_sinr(
 
     As `hsd_rate`, with SINRs for rates, and step sizes `1.6 k^-0.999` by default.
     """
-    return _start(problem, SINR, steps, schedule or power_law(1.6), start)
+    return _start(problem, SINR, steps, schedule or power_law(PAPER_SINR_STEP), start)
 
 
-def scaled(problem: AnyProblem, domain: Domain, powers: Array, first_step: float = 0.5) -> Trace:
+def scaled(
+    problem: AnyProblem,
+    domain: Domain,
+    finish: Finish,
+    powers: Array,
+    first_step: float = FIRST_STEP,
+) -> Trace:
     """HSD from `powers`, with steps that fall geometrically from the size of the region."""
-    reach, heaviest = largest(problem.solo_sinr()), largest(problem.weights)
-    # A projection takes back at most one nat, so a longer step in rate would run away. In SINR
-    # the gradient shrinks as 1 / (1 + s), and the first steps must make up for that.
-    small = jnp.minimum(reach, 1)
-    first = first_step * (small if domain is RATE else reach * (1 + reach))
-    last = 0.5 * small * max(1e-6, 1e3 * float(jnp.finfo(small.dtype).eps))
-    # The last steps are equal, so that what still moves then is not just the steps shrinking.
-    sizes = geometric(first, last, FIRST_ORDER_STEPS * 7 // 8)(jnp.arange(FIRST_ORDER_STEPS))
-    start = domain.from_sinr(sinr(problem, powers))
-    return run(problem, domain, start, sizes / jnp.where(heaviest > 0, heaviest, 1))
+    best_sinr = largest(problem.solo_sinr())
+    size = jnp.minimum(best_sinr, 1)
+    # In SINR the gradient shrinks as 1 / (1 + s), and the first steps must make up for that.
+    first = first_step * (size if domain is RATE else best_sinr * (1 + best_sinr))
+    last_share = max(LAST_STEP_SHARE, LAST_STEP_ROUNDING * float(jnp.finfo(size.dtype).eps))
+    schedule = geometric(
+        first, FIRST_STEP * size * last_share, int(FALLING_SHARE * FIRST_ORDER_STEPS)
+    )
+    step_sizes = schedule(jnp.arange(FIRST_ORDER_STEPS)) / weight_scale(problem.weights)
+    return run(problem, domain, finish, domain.from_sinr(sinr(problem, powers)), step_sizes)
 
 
 def step(
@@ -115,11 +149,12 @@ def step(
     return State(point, seen.aux)
 
 
-@functools.partial(jax.jit, static_argnames="domain")
-def run(problem: AnyProblem, domain: Domain, start: Array, step_sizes: Array) -> Trace:
+@functools.partial(jax.jit, static_argnames=("domain", "finish"))
+def run(
+    problem: AnyProblem, domain: Domain, finish: Finish, start: Array, step_sizes: Array
+) -> Trace:
     """Scans `step` over the step sizes, and turns the last iterate into powers."""
-    # The paper's b. It is loose enough not to touch the iterates unless they go astray.
-    upper = domain.from_sinr(1e3 * (1 + jnp.max(problem.solo_sinr())))
+    upper = domain.from_sinr(BOX_FACTOR * (1 + jnp.max(problem.solo_sinr())))
 
     def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Boundary]]:
         following = step(problem, domain, upper, state, step_size)
@@ -130,25 +165,28 @@ def run(problem: AnyProblem, domain: Domain, start: Array, step_sizes: Array) ->
     iterates, (radii, _, _, converged) = history
     sum_rates = domain.to_rates(iterates) @ problem.weights
     # The iterate is just outside the region; its Perron vector gives the nearby boundary point.
-    powers = last.guess.powers
-    if isinstance(problem, Problem):
-        solution = first_order_solution(problem, powers)
-    else:
-        drift = _drift(problem, domain, iterates, step_sizes)
-        solution = make_solution(
-            problem, within_limits(problem, powers), drift, FIRST_ORDER_TOLERANCE
-        )
+    solution = finish(problem, domain, Run(iterates, step_sizes, last.guess.powers))
     status = jnp.where(converged.all(), solution.status, jnp.int32(Status.NUMERICAL_FAILURE))
     return Trace(iterates, sum_rates, radii, solution._replace(status=status))
 
 
-def _drift(problem: AnyProblem, domain: Domain, iterates: Array, step_sizes: Array) -> Array:
+def kkt_solution(problem: Problem, _: Domain, run: Run) -> Solution:
+    """The solution of an affine problem, whose limits are known, with its KKT residual."""
+    return first_order_solution(problem, run.powers)
+
+
+def drift_solution(problem: GeneralProblem, domain: Domain, run: Run) -> Solution:
+    """The solution of a general problem, with a residual that needs no knowledge of the norm."""
+    drift = _drift(problem, domain, run.iterates, run.step_sizes)
+    return make_solution(problem, problem.within_limits(run.powers), drift, FIRST_ORDER_TOLERANCE)
+
+
+def _drift(problem: GeneralProblem, domain: Domain, iterates: Array, step_sizes: Array) -> Array:
     """The share of the last gradient steps that the projections did not take back.
 
-    That is the distance from the gradient to a mix of recent subgradients: a KKT residual that
-    needs no knowledge of the norm. Averaging over two windows hides the zigzag along a kink.
+    That is the distance from the gradient to a mix of recent subgradients, and so a KKT residual.
     """
-    window = max(1, len(iterates) // 20)
+    window = max(1, len(iterates) // DRIFT_WINDOWS)
     if len(iterates) < 2:
         return jnp.ones_like(step_sizes[0])
     moved = iterates[-window:].mean(axis=0) - iterates[-2 * window : -window].mean(axis=0)
@@ -165,6 +203,7 @@ def _start(
     start: ArrayLike | None,
 ) -> Trace:
     checks.require_count("steps", steps)
-    point = user_vector(problem, "start", 0.5 if start is None else start)
+    point = user_vector(problem, "start", PAPER_START if start is None else start)
     step_sizes = checks.nonnegative("step size", jax.vmap(schedule)(jnp.arange(steps)))
-    return run(problem, domain, point, jnp.asarray(step_sizes, point.dtype))
+    finish: Finish = drift_solution if isinstance(problem, GeneralProblem) else kkt_solution
+    return run(problem, domain, finish, point, jnp.asarray(step_sizes, point.dtype))

@@ -4,11 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.problem import Problem, sum_rate
+from jaxsumrate.problem import sum_rate
 from jaxsumrate.solvers import optimality
 from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import KktPoint, marginals
+from jaxsumrate.solvers.optimality import KktPoint, is_full, marginals
 from jaxsumrate.solvers.solution import Solution
+
+# Stands in for a sum rate of zero. Its reciprocal is still a float32.
+LEAST_VALUE = 1e-30
+# The ridge on the multipliers is ε to this power: above the rounding, and below the KKT tolerance.
+RIDGE_EXPONENT = 0.8
 
 
 @jax.custom_jvp
@@ -21,34 +26,38 @@ def differentiable(objective: Objective, point: KktPoint) -> KktPoint:
 def _differentiate(
     primals: tuple[Objective, KktPoint], tangents: tuple[Objective, KktPoint]
 ) -> tuple[KktPoint, KktPoint]:
-    """Users who are off stay off, tight limits stay tight, and the others stay stationary."""
+    """The implicit function theorem, `dx = -(∂K/∂x)⁻¹ ∂K/∂θ dθ`, for the KKT conditions K.
+
+    The active set is held: users who are off stay off, active limits stay active, and the other
+    users stay stationary.
+    """
     objective, point = primals[0], differentiable(*primals)
-    fixed, (powers, prices) = lax.stop_gradient((objective, point))
+    fixed, (powers, multipliers) = lax.stop_gradient((objective, point))
     here, users = fixed.constrained(powers), len(powers)
-    off, full = powers == 0, _is_full(here, powers)
+    off, full = powers == 0, is_full(here, powers, _active_slack(powers))
 
     # Unknowns and equations are scaled so that the system's entries are of order 1.
-    value = jnp.maximum(optimality.scale(here, powers), 1e-30)
+    value = jnp.maximum(optimality.scale(here, powers), LEAST_VALUE)
     sizes = optimality.budget_sizes(here, powers)
     slacks = (1 - here.budgets @ powers) / sizes
-    tight = slacks <= _nearness(powers) + prices * sizes / value
+    active = slacks <= _active_slack(powers) + multipliers * sizes / value
     scales = jnp.concatenate([jnp.where(off, fixed.unit, powers), value / sizes])
 
     def conditions(objective: Objective, unknowns: Array) -> Array:
-        powers, prices = jnp.split(unknowns * scales, [users])
+        powers, multipliers = jnp.split(unknowns * scales, [users])
         problem = objective.constrained(powers)
         gain, harm = marginals(problem, powers)
-        slope = (harm + prices @ problem.budgets - gain) * scales[:users] / value
+        slope = (harm + multipliers @ problem.budgets - gain) * scales[:users] / value
         at_bound = (powers - jnp.where(full, problem.p_max, 0)) / scales[:users]
-        budgets = jnp.where(tight, (problem.budgets @ powers - 1) / sizes, -unknowns[users:])
+        budgets = jnp.where(active, (problem.budgets @ powers - 1) / sizes, -unknowns[users:])
         return jnp.concatenate([jnp.where(off | full, at_bound, slope), budgets])
 
     unknowns = jnp.concatenate(point) / scales
     system = jax.jacfwd(conditions, argnums=1)(objective, unknowns)
     _, push = jax.jvp(lambda given: conditions(given, unknowns), (objective,), (tangents[0],))
-    # A repeated budget, or one with no free user, would leave its price undetermined.
+    # A repeated budget, or one with no free user, would leave its multiplier undetermined.
     leverage = ((here.budgets * jnp.where(full, 0, powers)[None] / sizes[:, None]) ** 2).sum(axis=1)
-    ridge = jnp.where(leverage > 0, jnp.finfo(powers.dtype).eps ** 0.8 * leverage, 1)
+    ridge = jnp.where(leverage > 0, jnp.finfo(powers.dtype).eps ** RIDGE_EXPONENT * leverage, 1)
     change = -jnp.linalg.solve(system - jnp.diag(jnp.pad(ridge, (users, 0))), push) * scales
     return point, KktPoint(jnp.where(off, 0, change[:users]), change[users:])
 
@@ -63,31 +72,30 @@ def optimal_value(objective: Objective, point: KktPoint) -> Array:
 def _envelope(
     primals: tuple[Objective, KktPoint], tangents: tuple[Objective, KktPoint]
 ) -> tuple[Array, Array]:
-    objective, (powers, prices) = primals
+    """The optimal value changes as the Lagrangian does, with powers and multipliers held."""
+    objective, (powers, multipliers) = primals
     here = objective.constrained(powers)
     gain, harm = marginals(here, powers)
-    limit_prices = jnp.where(_is_full(here, powers), gain - harm - prices @ here.budgets, 0)
+    limit_multipliers = jnp.where(
+        is_full(here, powers, _active_slack(powers)), gain - harm - multipliers @ here.budgets, 0
+    )
 
     def lagrangian(objective: Objective) -> Array:
         problem = objective.constrained(powers)
-        spent = prices @ (problem.budgets @ powers)
-        return sum_rate(problem, powers) - spent + limit_prices @ problem.p_max
+        spent = multipliers @ (problem.budgets @ powers)
+        return sum_rate(problem, powers) - spent + limit_multipliers @ problem.p_max
 
     return optimal_value(*primals), jax.jvp(lagrangian, (objective,), (tangents[0],))[1]
 
 
-def _is_full(problem: Problem, powers: Array) -> Array:
-    return powers >= (1 - _nearness(powers)) * problem.p_max
-
-
-def _nearness(powers: Array) -> float:
-    """A limit with less slack than this counts as tight."""
+def _active_slack(powers: Array) -> float:
+    """A limit with less slack than this counts as active."""
     return optimality.SAFETY * optimality.tolerance(powers.dtype)
 
 
 @jax.custom_jvp
 def without_derivatives(solution: Solution) -> Solution:
-    """Marks the answer of a first-order method, which is too rough to differentiate."""
+    """Marks the answer of a first-order method, which is too inexact to differentiate."""
     return solution
 
 

@@ -1,7 +1,6 @@
 """`solve`, `alpha_fair` and `max_min`: a problem in, feasible powers out, nothing to tune."""
 
 import functools
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +26,11 @@ from jaxsumrate.solvers.solution import (
     Solution,
     Trace,
     make_solution,
-    within_limits,
 )
 from jaxsumrate.solvers.wmmse import wmmse
 
 METHODS = ("auto", "hsd", "hsd-sinr", "wmmse")
+DOMAINS = {"hsd": hsd.RATE, "hsd-sinr": hsd.SINR}
 
 
 def solve(
@@ -68,12 +67,14 @@ def solve(
         raise ValueError(f"max_rates needs method='auto', not {method!r}")
     if min_rates is not None or max_rates is not None:
         require_affine(problem, "a rate limit")
-    limits = rate_limits.checked(cast(Problem, problem), min_rates, max_rates)
+    if method == "wmmse":
+        require_affine(problem, "WMMSE")
     given = None if start is None else user_vector(problem, "start", start)
+    if isinstance(problem, GeneralProblem):
+        return _general(problem, method, given)
+    limits = rate_limits.checked(problem, min_rates, max_rates)
     if method != "auto":
         return _first_order(problem, method, limits, given)
-    if isinstance(problem, GeneralProblem):
-        return _general(problem, given)
     return _affine(problem, limits, None, given)
 
 
@@ -105,19 +106,20 @@ def alpha_fair(
 def max_min(problem: AnyProblem) -> Solution:
     """The powers with the best worst SINR, which all users then share. Weights play no part.
 
-    The solution's residual is the relative spread of its SINRs.
+    They are the eigenvector of the region's eigenproblem for SINRs of 1, and reach one over its
+    radius. The solution's residual is the relative spread of its SINRs.
     """
     require_single(problem)
     return _max_min(problem)
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def trace(problem: AnyProblem, method: str, start: Array | None = None) -> Trace:
+def trace(problem: Problem, method: str, start: Array | None = None) -> Trace:
     """The run behind `solve` for "hsd", "hsd-sinr" or "wmmse"."""
-    powers = within_limits(problem, problem.p_max if start is None else start)
+    powers = problem.within_limits(problem.p_max if start is None else start)
     if method == "wmmse":
-        return wmmse(cast(Problem, problem), steps=FIRST_ORDER_STEPS, start=powers)
-    return hsd.scaled(problem, hsd.RATE if method == "hsd" else hsd.SINR, powers)
+        return wmmse(problem, steps=FIRST_ORDER_STEPS, start=powers)
+    return hsd.scaled(problem, DOMAINS[method], hsd.kkt_solution, powers)
 
 
 @jax.jit
@@ -136,9 +138,13 @@ def _affine(
     return rate_limits.restore(problem, reduction, found)
 
 
-@jax.jit
-def _general(problem: GeneralProblem, start: Array | None) -> Solution:
-    return implicit.without_derivatives(general.solve(problem, start))
+@functools.partial(jax.jit, static_argnames="method")
+def _general(problem: GeneralProblem, method: str, start: Array | None) -> Solution:
+    if method == "auto":
+        return implicit.without_derivatives(general.solve(problem, start))
+    powers = problem.within_limits(problem.p_max if start is None else start)
+    run = hsd.scaled(problem, DOMAINS[method], hsd.drift_solution, powers)
+    return implicit.without_derivatives(run.solution)
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -153,7 +159,7 @@ def _first_order(
 
 @jax.jit
 def _max_min(problem: AnyProblem) -> Solution:
-    powers = within_limits(problem, boundary(problem, jnp.ones_like(problem.weights)).powers)
+    powers = problem.within_limits(boundary(problem, jnp.ones_like(problem.weights)).powers)
     reached = sinr(problem, powers)
     spread = 1 - reached.min() / reached.max()
     return make_solution(problem, powers, spread, optimality.tolerance(powers.dtype))

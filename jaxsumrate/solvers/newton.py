@@ -18,6 +18,8 @@ from jaxsumrate.solvers.optimality import Marginals, marginals, tolerance, user_
 MAX_STEPS = 200
 # Steps that may follow convergence, to bring the last negligible powers to exactly zero.
 SPARE_STEPS = 10
+# A loss of up to this many ε of the sum rate is rounding, and does not count against a step.
+ROUNDING = 16
 
 
 class State(NamedTuple):
@@ -40,7 +42,7 @@ class State(NamedTuple):
     spare_steps: Array
 
 
-def climb(problem: Problem, start: Array) -> Array:
+def maximise(problem: Problem, start: Array) -> Array:
     """Steps from `start` until the KKT conditions hold."""
 
     def unfinished(state: State) -> Array:
@@ -70,7 +72,7 @@ def step(problem: Problem, state: State) -> State:
     trial /= largest(trial)  # scaling all powers up raises every SINR
     before, after = (powers / problem.interference(powers) for powers in (state.powers, trial))
     increase = total(problem.weights * jnp.log1p((after - before) / (1 + before)))
-    rounding = 16 * jnp.finfo(trial.dtype).eps * optimality.scale(problem, state.powers)
+    rounding = ROUNDING * jnp.finfo(trial.dtype).eps * optimality.scale(problem, state.powers)
     gains = increase >= -rounding
     return init(problem, jnp.where(gains, trial, state.powers))._replace(
         damping=optimality.next_damping(state.damping, gains, state.residual),
@@ -89,15 +91,20 @@ def _should_be_off(gradient: Marginals) -> Array:
 
 
 def _direction(problem: Problem, state: State) -> Array:
-    """Newton's step for the free users, and a scaled gradient step for the active set."""
+    """Newton's step for the free users, and a scaled gradient step for the active set.
+
+    With the damping δ and the diagonal D of the sum rate's concave half, the first solves
+    `(δ D - ∇²f) Δp = ∇f`, and the second is `∇f / ((1 + δ) D)`.
+    """
     powers, gradient = state.powers, state.marginals.gain - state.marginals.harm
     curvature, concave = optimality.curvature(problem, powers)
 
     alone = gradient / concave
     active = (powers + alone <= 0) & (gradient <= 0) | (powers + alone >= 1) & (gradient > 0)
-    # Scaling all powers barely changes the rates, so some limit must stay tight.
-    at_limit = jnp.where(powers == 1, gradient, -jnp.inf)
-    free = ~active & ~((powers == 1) & (at_limit == largest(at_limit)))
+    # Scaling all powers barely changes the rates, so some limit must stay active.
+    full = optimality.is_full(problem, powers)
+    at_limit = jnp.where(full, gradient, -jnp.inf)
+    free = ~active & ~(full & (at_limit == largest(at_limit)))
 
     scale = jnp.where(free, lax.rsqrt(concave), 0)
     system = curvature * scale[None] * scale[:, None] + jnp.diag(jnp.where(free, state.damping, 1))

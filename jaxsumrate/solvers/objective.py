@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxsumrate.linalg import largest, matmul, matvec, total
 from jaxsumrate.problem import Problem, tightened
 from jaxsumrate.solvers import optimality
-from jaxsumrate.solvers.solution import within_limits
 
 
 class Fairness(NamedTuple):
@@ -53,7 +52,7 @@ class Objective:
     def normalised(self) -> Self:
         """The same with each power in its `unit`, and a largest weight of 1."""
         coupling, noise, _, budgets, weights = self.problem
-        unit, heaviest = self.unit, largest(weights)
+        unit = self.unit
         # A user of no weight ends up off, and must not disturb the others on the way.
         sent = jnp.where(weights > 0, unit, 0)
         scaled = Problem(
@@ -61,12 +60,16 @@ class Objective:
             noise / unit,
             jnp.ones_like(unit),
             budgets * sent[None],
-            weights / jnp.where(heaviest > 0, heaviest, 1),
+            weights / optimality.weight_scale(weights),
         )
         return dataclasses.replace(self, problem=scaled)
 
+    def denormalised(self, shares: Array) -> Array:
+        """The powers of the `normalised` objective in this one's units, within limits and caps."""
+        return self.capped(self.feasible(shares * self.unit))
+
     def sinr(self, powers: Array) -> Array:
-        """Whatever the caps."""
+        """The SINRs at `powers`, whatever the caps."""
         return powers / self.problem.interference(powers)
 
     def utility(self, sinr: Array) -> Array:
@@ -118,7 +121,7 @@ class Objective:
 
     def feasible(self, powers: Array) -> Array:
         """Nearby powers within the power limits."""
-        return within_limits(self.problem, powers)
+        return self.problem.within_limits(powers)
 
     def capped(self, powers: Array) -> Array:
         """The least powers that give each user its SINR at `powers`, or its cap if that is less."""
@@ -129,8 +132,8 @@ class Objective:
         interference = self.problem.interference(powers)
         kept = jnp.minimum(self.max_sinr * interference / powers, 1)
         # Solved for the share that each power falls by, which is zero if no cap is exceeded.
-        heard = (kept / interference)[:, None] * self.problem.coupling * powers[None]
-        system = jnp.eye(len(powers), dtype=powers.dtype) - heard
+        feedback = (kept / interference)[:, None] * self.problem.coupling * powers[None]
+        system = jnp.eye(len(powers), dtype=powers.dtype) - feedback
         right_sides = jnp.stack([1 - kept, kept * self.problem.noise / interference], axis=1)
         fall, remainder = jnp.linalg.solve(system, right_sides).T
         return powers * jnp.clip(jnp.where(fall.max() < 0.5, 1 - fall, remainder), 0, 1)

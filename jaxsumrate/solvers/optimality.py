@@ -1,19 +1,20 @@
-"""First-order optimality in the powers: the gradient, the budgets' prices, the KKT residual."""
+"""First-order optimality in the powers: the gradient, its curvature, and the KKT residual."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsumrate.linalg import diagonal, largest, matmul, matvec, total, vecmat
 from jaxsumrate.problem import Problem
 
-MAX_PRICE_SWEEPS = 200
 # Newton's methods go on to this many times less than the tolerance, for the rounding that follows.
 SAFETY = 8
 # Their first damping is light, since a warm-up has brought them close.
 FIRST_DAMPING = 1e-3
+# It falls by the first factor after a step that gains, and else rises by the second. They differ,
+# so that it cannot cycle between two values.
+DAMPING_FALL, DAMPING_RISE = 8, 10
 
 
 class Marginals(NamedTuple):
@@ -32,7 +33,7 @@ class KktPoint(NamedTuple):
     """Powers, and the multipliers of the budgets and then of the caps, or a guess at both."""
 
     powers: Array
-    prices: Array
+    multipliers: Array
 
 
 def tolerance(dtype: jnp.dtype) -> float:
@@ -50,8 +51,8 @@ def next_damping(damping: Array, gained: Array, error: Array) -> Array:
 
     It jumps by no more than the gradient's relative `error`, so that flat directions stay quick.
     """
-    less = jnp.maximum(damping / 8, jnp.finfo(damping.dtype).eps)
-    return jnp.where(gained, less, 10 * damping + jnp.minimum(error, FIRST_DAMPING**2))
+    less = jnp.maximum(damping / DAMPING_FALL, jnp.finfo(damping.dtype).eps)
+    return jnp.where(gained, less, DAMPING_RISE * damping + jnp.minimum(error, FIRST_DAMPING**2))
 
 
 def cross_coupling(problem: Problem) -> Array:
@@ -60,13 +61,17 @@ def cross_coupling(problem: Problem) -> Array:
 
 
 def marginals(problem: Problem, powers: Array) -> Marginals:
-    """The two parts of the gradient at `powers`."""
+    """The two parts of the gradient at `powers`.
+
+    With `I = M p + u`, `T = I + p`, and J for I without self-interference, the gain is
+    `w J / (I T)` and user n's harm is `Σ M_mn w_m p_m / (I_m T_m)` over the other users m.
+    """
     cross = cross_coupling(problem)
-    foreign = matvec(cross, powers) + problem.noise
-    interference = foreign + diagonal(problem.coupling) * powers
+    from_others = matvec(cross, powers) + problem.noise
+    interference = from_others + diagonal(problem.coupling) * powers
     slope = problem.weights / (interference + powers)
     return Marginals(
-        slope * (foreign / interference), vecmat(slope * (powers / interference), cross)
+        slope * (from_others / interference), vecmat(slope * (powers / interference), cross)
     )
 
 
@@ -89,81 +94,50 @@ def scale(problem: Problem, powers: Array) -> Array:
     return jnp.maximum(total(problem.weights * shares), floor(powers.dtype))
 
 
+def weight_scale(weights: Array) -> Array:
+    """The largest weight, or 1 if all are zero. Dividing by it moves no optimum."""
+    heaviest = largest(weights)
+    return jnp.where(heaviest > 0, heaviest, 1)
+
+
+def is_full(problem: Problem, powers: Array, slack: float = 0) -> Array:
+    """The users whose own limit is active, or has no more than this share of `slack`."""
+    return powers >= (1 - slack) * problem.p_max
+
+
 def budget_sizes(problem: Problem, powers: Array) -> Array:
     """The size of the terms in each budget: 1, but for a cap, whose terms cancel."""
     return 1 + matvec(jnp.maximum(-problem.budgets, 0), powers)
 
 
-def kkt_residual(problem: Problem, powers: Array, prices: Array, value: Array) -> Array:
-    """How far `powers`, with sum rate `value`, and the budgets' `prices` are from a KKT point.
+def kkt_residual(problem: Problem, powers: Array, multipliers: Array, value: Array) -> Array:
+    """How far `powers`, with sum rate `value`, and `multipliers` are from a KKT point.
+
+    The Karush-Kuhn-Tucker conditions for the budgets A and their multipliers ν are
+    `gain = harm + Aᵀν` for each user between its bounds, and `ν ∘ (1 - A p) = 0`.
 
     A user's share is the relative imbalance between gain and cost or, if that is less, the
     fraction of the sum rate that moving the user to its bound would add to first order. A budget's
-    share is its violation, or its price times its slack. The largest share is returned; it depends
-    on neither the unit of power nor the scale of the weights.
+    share is its violation, or its multiplier times its slack. The largest share is returned; it
+    depends on neither the unit of power nor the scale of the weights.
     """
     value = jnp.maximum(value, jnp.finfo(powers.dtype).tiny)
-    users = user_errors(problem, powers, marginals(problem, powers), prices, value)
-    return largest(jnp.concatenate([users, budget_errors(problem, powers, prices, value)]))
+    users = user_errors(problem, powers, marginals(problem, powers), multipliers, value)
+    return largest(jnp.concatenate([users, budget_errors(problem, powers, multipliers, value)]))
 
 
 def user_errors(
-    problem: Problem, powers: Array, gradient: Marginals, prices: Array, value: Array
+    problem: Problem, powers: Array, gradient: Marginals, multipliers: Array, value: Array
 ) -> Array:
     """Each user's share of `kkt_residual`."""
-    gain, cost = gradient.gain, gradient.harm + vecmat(prices, problem.budgets)
-    size = gain + gradient.harm + vecmat(prices, jnp.abs(problem.budgets))
+    gain, cost = gradient.gain, gradient.harm + vecmat(multipliers, problem.budgets)
+    size = gain + gradient.harm + vecmat(multipliers, jnp.abs(problem.budgets))
     room = jnp.where(gain > cost, problem.p_max - powers, powers)
     relative = jnp.abs(gain - cost) / jnp.maximum(size, jnp.finfo(powers.dtype).tiny)
     return jnp.minimum(relative, jnp.abs(gain - cost) * room / value)
 
 
-def budget_errors(problem: Problem, powers: Array, prices: Array, value: Array) -> Array:
+def budget_errors(problem: Problem, powers: Array, multipliers: Array, value: Array) -> Array:
     """Each budget's share of `kkt_residual`."""
     slack = 1 - matvec(problem.budgets, powers)
-    return jnp.maximum(-slack / budget_sizes(problem, powers), prices * slack / value)
-
-
-def clearing_prices(
-    demand: Callable[[Array], Array], budgets: Array, ceiling: Array, start: Array
-) -> Array:
-    """The prices at which `demand` fits every budget, and fills those whose price is positive.
-
-    Each price in turn is found by bisection, until all agree; a single budget takes one turn.
-
-    Args:
-        demand: the powers for given costs per unit of power, each falling with its own cost.
-        budgets: `[K, N]`.
-        ceiling: `[K]`, prices that are surely high enough.
-        start: `[K]`, a guess.
-    """
-    if not len(budgets):
-        return start
-    precision = jnp.finfo(start.dtype)
-
-    def clear(index: Array, prices: Array) -> Array:
-        row, others = budgets[index], vecmat(prices.at[index].set(0), budgets)
-
-        def overspends(price: Array | float) -> Array:
-            return total(row * demand(others + price * row)) > 1
-
-        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = jnp.sqrt(low) * jnp.sqrt(high)
-            too_low = overspends(middle)
-            return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
-
-        bracket = (ceiling[index] * precision.eps**2, ceiling[index])
-        _, price = lax.fori_loop(0, precision.nmant + 7, halve, bracket)
-        return prices.at[index].set(jnp.where(overspends(0.0), price, 0))
-
-    def unsettled(state: tuple[int, Array]) -> Array:
-        sweeps, prices = state
-        excess = matvec(budgets, demand(vecmat(prices, budgets))) - 1
-        error = largest(jnp.where(prices > 0, jnp.abs(excess), excess))
-        return (sweeps == 0) | (sweeps < MAX_PRICE_SWEEPS) & (error > 64 * precision.eps)
-
-    def sweep(state: tuple[int, Array]) -> tuple[int, Array]:
-        return state[0] + 1, lax.fori_loop(0, len(budgets), clear, state[1])
-
-    return lax.while_loop(unsettled, sweep, (0, start))[1]
+    return jnp.maximum(-slack / budget_sizes(problem, powers), multipliers * slack / value)

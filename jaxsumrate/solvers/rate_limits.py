@@ -19,7 +19,7 @@ from jaxsumrate.linalg import largest, matmul, matvec, total
 from jaxsumrate.problem import Problem, per_user, tightened
 from jaxsumrate.region import boundary, sinr_for_rates
 from jaxsumrate.solvers.objective import Fairness, Objective
-from jaxsumrate.solvers.solution import Solution, Status, make_solution, within_limits
+from jaxsumrate.solvers.solution import Solution, Status, make_solution
 
 # 2⁶⁴ terms sum any series whose ratio float64 can tell from 1.
 MAX_DOUBLINGS = 64
@@ -48,6 +48,15 @@ class Reduction(NamedTuple):
     spread: Array
     granted: Array
     feasible: Array
+
+
+class _Series(NamedTuple):
+    """The sum of the first `2^doublings` terms, the next term, and what the last doubling added."""
+
+    doublings: int
+    total: Array
+    power: Array
+    added: Array
 
 
 def checked(
@@ -158,7 +167,7 @@ def restore(problem: Problem, reduction: Reduction | None, found: Solution) -> S
         return found
     extra = jnp.where(reduction.feasible, found.powers, 0)
     powers = reduction.least_powers + matvec(reduction.spread, extra)
-    powers = _with_derivative_of(powers, within_limits(problem, powers))
+    powers = _with_derivative_of(powers, problem.within_limits(powers))
     solution = make_solution(problem, powers, found.residual, 0)
     # The reduced sum rate has the cheaper and safer derivative.
     value = total(problem.weights * reduction.granted)
@@ -184,19 +193,18 @@ def _geometric_series(matrix: Array, down: float) -> Array:
     and with `down` below 1 by the rounding no entry is too large.
     """
 
-    def unfinished(state: tuple[int, Array, Array, Array]) -> Array:
-        count, series, _, added = state
-        return (count < MAX_DOUBLINGS) & jnp.any(added > jnp.finfo(series.dtype).eps * series)
+    def unfinished(series: _Series) -> Array:
+        grows = jnp.any(series.added > jnp.finfo(matrix.dtype).eps * series.total)
+        return (series.doublings < MAX_DOUBLINGS) & grows
 
-    def double(state: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
-        count, series, power, _ = state
-        added = matmul(power, series) * down
-        return count + 1, series + added, matmul(power, power) * down, added
+    def double(series: _Series) -> _Series:
+        added = matmul(series.power, series.total) * down
+        squared = matmul(series.power, series.power) * down
+        return _Series(series.doublings + 1, series.total + added, squared, added)
 
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return (
-        lax.while_loop(unfinished, double, (0, identity, matrix, identity))[1] * down**MAX_DOUBLINGS
-    )
+    last = lax.while_loop(unfinished, double, _Series(0, identity, matrix, identity))
+    return last.total * down**MAX_DOUBLINGS
 
 
 @_geometric_series.defjvp

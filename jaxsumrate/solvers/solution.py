@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsumrate.general import GeneralProblem
-from jaxsumrate.linalg import largest, matvec, total
+from jaxsumrate.linalg import total
 from jaxsumrate.problem import AnyProblem
 
 # HSD and WMMSE gain digits slowly, so they count as converged at this KKT residual.
@@ -60,17 +59,6 @@ class Trace(NamedTuple):
     sum_rates: Array
     radii: Array
     solution: Solution
-
-
-def within_limits(problem: AnyProblem, powers: Array) -> Array:
-    """Clips and scales `powers` so that they are feasible, with room for rounding."""
-    powers = jnp.clip(powers, 0, problem.p_max)
-    margin = 1 + (2 + len(powers) ** 0.5) * float(jnp.finfo(powers.dtype).eps)
-    if isinstance(problem, GeneralProblem):
-        return powers / jnp.maximum(1, problem.norm(powers) * margin)
-    if not len(problem.budgets):
-        return powers
-    return powers / jnp.maximum(1, largest(matvec(problem.budgets, powers)) * margin)
 
 
 def make_solution(

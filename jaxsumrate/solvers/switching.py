@@ -15,6 +15,7 @@ from jaxsumrate.linalg import diagonal, vecmat
 from jaxsumrate.solvers import warm_up
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.optimality import cross_coupling
+from jaxsumrate.trees import select, take
 
 # Up to this many users form a single part, and every pattern of them on and off is a start.
 FEW_USERS = 6
@@ -56,20 +57,20 @@ def improve(objective: Objective, start: warm_up.State, width: int) -> warm_up.S
 
     def next_round(search: Search) -> Search:
         incumbent, tries, _ = search
-        block, levels = jnp.arange(users), _opposite(objective, incumbent)
+        block, targets = jnp.arange(users), _switched_powers(objective, incumbent)
         if width < users:
-            block = jnp.lexsort((-_promise(objective, incumbent, levels), tries))[:width]
-            levels = levels[block]
+            block = jnp.lexsort((-_estimated_gains(objective, incumbent, targets), tries))[:width]
+            targets = targets[block]
         elif users <= FEW_USERS:
-            block, levels = jnp.tile(block, 2), jnp.append(levels, TURNED_DOWN * incumbent.powers)
-        incumbent, gained = _round(objective, incumbent, block, levels)
+            block, targets = jnp.tile(block, 2), jnp.append(targets, TURNED_DOWN * incumbent.powers)
+        incumbent, gained = _round(objective, incumbent, block, targets)
         return Search(incumbent, tries.at[block].add(1), gained)
 
     first = Search(start, jnp.zeros(users, int), jnp.array(True))
     return lax.while_loop(goes_on, next_round, first).incumbent
 
 
-def crossed(
+def crossover(
     objective: Objective, incumbent: warm_up.State, others: Array, neighbours: Array
 ) -> warm_up.State:
     """Takes over each user's whole neighbourhood from any of `[count, N]` powers, where that gains.
@@ -85,12 +86,15 @@ def crossed(
 
 
 def _round(
-    objective: Objective, incumbent: warm_up.State, block: Array, levels: Array
+    objective: Objective, incumbent: warm_up.State, block: Array, targets: Array
 ) -> tuple[warm_up.State, Array]:
-    """Takes the best switch, and from each of the next best the users that it moved."""
+    """Tries a switch for each user in `block`, and takes the best.
+
+    Others may have gained in another part of the network. The users that those moved are merged in.
+    """
     # Row 0 switches nobody, so that what a few more steps gain is not put down to a switch.
     switch = functools.partial(_switched, objective, incumbent)
-    found, values = jax.vmap(switch)(jnp.append(-1, block), jnp.pad(levels, (1, 0)))
+    found, values = jax.vmap(switch)(jnp.append(-1, block), jnp.pad(targets, (1, 0)))
     rates = jnp.log1p(jax.vmap(objective.sinr)(found.powers))
     changes = jnp.abs(rates - rates[:1])
     gains = (values > values[0] * (1 + LEAST_GAIN / rates.shape[1])) & (
@@ -98,12 +102,12 @@ def _round(
     )
 
     best = jnp.argmax(values)
-    merger = Merger(gains.at[best].set(False), *jax.tree.map(lambda x: x[best], (found, values)))
+    merger = Merger(gains.at[best].set(False), *take((found, values), best))
     if len(incumbent.powers) > FEW_USERS:
         moved = changes > MOVED * changes.max(axis=1, keepdims=True)
         merger = _merged(objective, merger, found.powers, moved, values)
     is_better = merger.value >= objective.value(incumbent.powers)
-    kept = jax.tree.map(functools.partial(jnp.where, is_better), merger.state, incumbent)
+    kept = select(is_better, merger.state, incumbent)
     return kept, gains.any() & is_better
 
 
@@ -116,37 +120,42 @@ def _merged(
         row = jnp.argmax(jnp.where(merger.waiting, values, -jnp.inf))
         mixed = jnp.where(parts[row], powers[row], merger.state.powers)
         trial = warm_up.scored(objective, warm_up.moved(objective, merger.state, mixed))
-        keep = functools.partial(jnp.where, trial[1] > merger.value)
-        state, value = jax.tree.map(keep, trial, (merger.state, merger.value))
+        state, value = select(trial[1] > merger.value, trial, (merger.state, merger.value))
         return Merger(merger.waiting.at[row].set(False), state, value)
 
     return lax.while_loop(lambda merger: merger.waiting.any(), merge, first)
 
 
 def _switched(
-    objective: Objective, incumbent: warm_up.State, user: Array, level: Array
+    objective: Objective, incumbent: warm_up.State, user: Array, target: Array
 ) -> tuple[warm_up.State, Array]:
-    """Where the warm-up leads after setting `user` to `level`, and the value there."""
-    chosen, quiet = jnp.arange(len(incumbent.powers)) == user, warm_up.quiet(objective, incumbent)
-    powers = jnp.where(chosen, level, jnp.maximum(incumbent.powers, quiet))
+    """Where the warm-up leads after setting `user` to `target`, and the value there."""
+    chosen, quiet = (
+        jnp.arange(len(incumbent.powers)) == user,
+        warm_up.quiet_powers(objective, incumbent),
+    )
+    powers = jnp.where(chosen, target, jnp.maximum(incumbent.powers, quiet))
     start = warm_up.moved(objective, incumbent, powers)
     return warm_up.scored(objective, warm_up.run(objective, start, STEPS, chosen))
 
 
-def _opposite(objective: Objective, state: warm_up.State) -> Array:
-    """Each user's power once switched: quiet, or as loud as the budgets' prices would have it."""
-    weights, quiet = objective.tangent(state.powers).weights, warm_up.quiet(objective, state)
+def _switched_powers(objective: Objective, state: warm_up.State) -> Array:
+    """Each user's power once switched: quiet, or as loud as the budgets' multipliers allow."""
+    weights, quiet = objective.tangent(state.powers).weights, warm_up.quiet_powers(objective, state)
     loud = jnp.where(state.costs > weights, weights / state.costs, 1)
     return jnp.where(state.powers > jnp.sqrt(quiet * loud), quiet, loud)
 
 
-def _promise(objective: Objective, state: warm_up.State, opposite: Array) -> Array:
-    """What each switch would gain if nobody adapted, but a user who comes on were undisturbed."""
+def _estimated_gains(objective: Objective, state: warm_up.State, targets: Array) -> Array:
+    """What each switch would gain if nobody adapted.
+
+    A user who comes on is taken to be undisturbed, since its neighbours may well make room.
+    """
     problem, powers = objective.tangent(state.powers), state.powers
     interference = problem.interference(powers)
-    heard = interference[:, None] + cross_coupling(problem) * (opposite - powers)[None]
-    rates = jnp.log1p(powers[:, None] / jnp.maximum(heard, problem.noise[:, None]))
-    undisturbed = problem.noise + diagonal(problem.coupling) * opposite
-    own = jnp.log1p(opposite / jnp.where(opposite > powers, undisturbed, interference))
+    disturbed = interference[:, None] + cross_coupling(problem) * (targets - powers)[None]
+    rates = jnp.log1p(powers[:, None] / jnp.maximum(disturbed, problem.noise[:, None]))
+    undisturbed = problem.noise + diagonal(problem.coupling) * targets
+    own = jnp.log1p(targets / jnp.where(targets > powers, undisturbed, interference))
     rates = jnp.where(jnp.eye(len(powers), dtype=bool), own[None], rates)
-    return vecmat(problem.weights, rates) - state.costs * (opposite - powers)
+    return vecmat(problem.weights, rates) - state.costs * (targets - powers)

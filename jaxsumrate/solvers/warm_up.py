@@ -16,11 +16,17 @@ from jaxsumrate.solvers.optimality import marginals
 
 # A user who is off is raised to a power that costs the others this share of a nat.
 QUIET = 1e-3
-# No price falls below this share of the mean, so that it can recover within a few steps.
-LEAST_PRICE = 1e-3
-# A user near its own limit pays for a budget only the price at which it would just reach that
-# limit, taken as its present one over this power of its share.
+# No multiplier falls below this share of the mean, so that it can recover within a few steps.
+LEAST_MULTIPLIER = 1e-3
+# A user near its own limit is charged for a budget only the cost at which it would just reach that
+# limit, taken as its present cost over this power of its share.
 LIMIT_SHARPNESS = 4
+# The first multipliers go as this power of their budgets' loads, so that only full budgets count.
+LOAD_SHARPNESS = 4
+# All multipliers fade as this power of the fullest load, so that they vanish if no budget binds.
+FADING = 8
+# In one step, momentum and a budget's demand count for at most this factor, or they would diverge.
+MAX_CHANGE = 2
 
 
 class State(NamedTuple):
@@ -30,7 +36,7 @@ class State(NamedTuple):
         powers: positive.
         previous: the powers one step earlier.
         loads: the share of each budget that the powers use.
-        prices: the budgets' multipliers.
+        multipliers: the budgets' multipliers.
         costs: what the budgets charge each user for a unit of power.
         discounts: the share of each user's weight that its cap leaves; None without caps.
     """
@@ -38,13 +44,13 @@ class State(NamedTuple):
     powers: Array
     previous: Array
     loads: Array
-    prices: Array
+    multipliers: Array
     costs: Array
     discounts: Array | None
 
 
 def init(objective: Objective, powers: Array) -> State:
-    """The state at `powers`, scaled to the limits, with the fullest budgets priced highest."""
+    """The state at `powers`, scaled to the limits, with the fullest budgets charged most."""
     least = optimality.floor(powers.dtype)
     powers = jnp.maximum(powers, least)
     problem = objective.tangent(powers)
@@ -52,9 +58,13 @@ def init(objective: Objective, powers: Array) -> State:
     norm = norm if objective.max_sinr is None else jnp.maximum(norm, 1)
     powers = jnp.maximum(powers / norm, least)
     loads = matvec(problem.budgets, powers)
-    prices = loads**4 * optimality.scale(problem, powers) / max(len(loads), 1) + least
+    multipliers = (
+        loads**LOAD_SHARPNESS * optimality.scale(problem, powers) / max(len(loads), 1) + least
+    )
     discounts = None if objective.max_sinr is None else jnp.ones_like(powers)
-    return State(powers, powers, loads, prices, vecmat(prices, problem.budgets), discounts)
+    return State(
+        powers, powers, loads, multipliers, vecmat(multipliers, problem.budgets), discounts
+    )
 
 
 def moved(objective: Objective, state: State, powers: Array) -> State:
@@ -76,8 +86,8 @@ def run(objective: Objective, state: State, steps: int, held: Array | bool = Fal
 def step(objective: Objective, state: State, held: Array | bool = False) -> State:
     """Multiplies each power that is not `held` by its gain over its cost, with momentum.
 
-    This is heavy-ball ascent in the logarithms: `p <- p (gain / cost · p / previous)^(3/4)`. Unlike
-    WMMSE it is quick at high SINR, and the momentum both damps its oscillation and speeds up the
+    This is Polyak's heavy ball in the logarithms: `p <- p (gain / cost · p / previous)^(3/4)`.
+    Unlike WMMSE it is quick at high SINR. The momentum both damps its oscillation and speeds up the
     slow trade between distant users.
     """
     powers, discounts = state.powers, state.discounts
@@ -85,8 +95,8 @@ def step(objective: Objective, state: State, held: Array | bool = False) -> Stat
     # A cap's multiplier comes off its user's weight, and so off the harm that others do to it.
     weights = problem.weights if discounts is None else problem.weights * discounts
     gain, harm = marginals(problem._replace(weights=weights), powers)
-    if len(state.prices):
-        state = _repriced(problem, state, gain - harm)
+    if len(state.multipliers):
+        state = _update_multipliers(problem, state, gain - harm)
     ratio = gain / jnp.maximum(harm + state.costs, least)
     if discounts is not None:
         ratio /= discounts
@@ -94,7 +104,7 @@ def step(objective: Objective, state: State, held: Array | bool = False) -> Stat
         # The weights now move with the rates, which would make a full step overshoot.
         ratio **= 1 / (1 + objective.fairness.alpha)
 
-    root = jnp.sqrt(ratio * jnp.clip(powers / state.previous, 0.5, 2))
+    root = jnp.sqrt(ratio * jnp.clip(powers / state.previous, 1 / MAX_CHANGE, MAX_CHANGE))
     following = jnp.clip(jnp.where(held, powers, powers * root * jnp.sqrt(root)), least, 1)
     if objective.max_sinr is not None:
         ceiling = objective.max_sinr * problem.interference(powers)
@@ -105,10 +115,10 @@ def step(objective: Objective, state: State, held: Array | bool = False) -> Stat
     loads = matvec(problem.budgets, following)
     norm = jnp.maximum(largest(following), largest(loads)) if len(loads) else largest(following)
     norm = norm if discounts is None else jnp.maximum(norm, 1)
-    return State(following / norm, powers, loads / norm, state.prices, state.costs, discounts)
+    return State(following / norm, powers, loads / norm, state.multipliers, state.costs, discounts)
 
 
-def quiet(objective: Objective, state: State) -> Array:
+def quiet_powers(objective: Objective, state: State) -> Array:
     """Powers that barely disturb anyone, yet from which a few steps can switch a user on."""
     problem = objective.tangent(state.powers)
     nat = jnp.minimum(optimality.scale(problem, state.powers), largest(problem.weights))
@@ -130,21 +140,23 @@ def scored(objective: Objective, state: State) -> tuple[State, Array]:
     return state, jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def _repriced(problem: Problem, state: State, gradient: Array) -> State:
-    """Multiplies each price by the demand for its budget, and scales all to their known sum.
+def _update_multipliers(problem: Problem, state: State, gradient: Array) -> State:
+    """Scales each multiplier by the demand for its budget, and then all to their known sum.
 
-    At a KKT point the prices of all limits sum to `p·∇f`, the gain from scaling every power.
+    At a KKT point the multipliers of all limits sum to `p·∇f`, the gain from scaling every power.
     """
     powers, loads, least = state.powers, state.loads, optimality.floor(gradient.dtype)
-    bids = powers * jnp.minimum(gradient, state.costs / (powers**LIMIT_SHARPNESS + least))
-    worth = jnp.maximum(total(bids), LEAST_PRICE * total(powers * gradient))
-    # It fades out as the fullest budget comes loose.
-    worth = jnp.maximum(worth, least) * jnp.minimum(largest(loads), 1) ** 8
+    payments = powers * jnp.minimum(gradient, state.costs / (powers**LIMIT_SHARPNESS + least))
+    wanted_sum = jnp.maximum(total(payments), LEAST_MULTIPLIER * total(powers * gradient))
+    wanted_sum = jnp.maximum(wanted_sum, least) * jnp.minimum(largest(loads), 1) ** FADING
 
-    demand = jnp.clip(matvec(problem.budgets, bids / (state.costs + least)), loads / 2, 2 * loads)
-    prices = jnp.maximum(state.prices * demand, LEAST_PRICE * total(state.prices) / len(loads))
-    # Charging for the present load too keeps the prices from oscillating.
-    charged = prices * loads**2
-    factor = worth / jnp.maximum(total(charged * loads), least)
+    demand = matvec(problem.budgets, payments / (state.costs + least))
+    demand = jnp.clip(demand, loads / MAX_CHANGE, MAX_CHANGE * loads)
+    multipliers = jnp.maximum(
+        state.multipliers * demand, LEAST_MULTIPLIER * total(state.multipliers) / len(loads)
+    )
+    # Charging for the present load too keeps the multipliers from oscillating.
+    charged = multipliers * loads**2
+    factor = wanted_sum / jnp.maximum(total(charged * loads), least)
     costs = vecmat(charged * factor, problem.budgets)
-    return state._replace(prices=prices * factor + least, costs=costs)
+    return state._replace(multipliers=multipliers * factor + least, costs=costs)

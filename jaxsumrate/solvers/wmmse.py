@@ -12,25 +12,28 @@ from jaxsumrate import checks
 from jaxsumrate.linalg import vecmat
 from jaxsumrate.problem import Problem, require_affine, sinr, sum_rate, user_vector
 from jaxsumrate.region import boundary
-from jaxsumrate.solvers.optimality import clearing_prices, kkt_residual
+from jaxsumrate.solvers.bisection import budget_multipliers
+from jaxsumrate.solvers.optimality import kkt_residual
 from jaxsumrate.solvers.solution import (
     FIRST_ORDER_TOLERANCE,
     Solution,
     Trace,
     make_solution,
-    within_limits,
 )
+
+# A start may exceed its limits by this share, as powers that were stored in float32 do.
+START_SLACK = 1e-6
 
 
 class State(NamedTuple):
     """Powers, and the budgets' multipliers that led to them."""
 
     powers: Array
-    prices: Array
+    multipliers: Array
 
 
 def wmmse(problem: Problem, *, steps: int = 200, start: ArrayLike | None = None) -> Trace:
-    """Runs WMMSE, which climbs to a stationary point. The iterates are powers.
+    """Runs WMMSE, which ascends to a stationary point. The iterates are powers.
 
     Args:
         problem: with any mix of limits.
@@ -41,9 +44,9 @@ def wmmse(problem: Problem, *, steps: int = 200, start: ArrayLike | None = None)
     require_affine(problem, "WMMSE")
     checks.require_count("steps", steps)
     if start is None:
-        return _run(problem, within_limits(problem, problem.p_max), steps)
+        return _run(problem, problem.within_limits(problem.p_max), steps)
     powers = user_vector(problem, "start", start)
-    if not checks.is_traced(problem, powers) and problem.norm(powers) > 1 + 1e-6:
+    if not checks.is_traced(problem, powers) and problem.norm(powers) > 1 + START_SLACK:
         raise ValueError(f"start is {problem.norm(powers):g} times what the power limits allow")
     return _run(problem, powers, steps)
 
@@ -54,29 +57,33 @@ def init(problem: Problem, powers: Array) -> State:
 
 
 def step(problem: Problem, state: State) -> State:
-    """Updates the receivers, the error weights and then the powers, each in closed form."""
+    """Updates the receivers, the error weights and then the powers, each in closed form.
+
+    With `I = M p + u` and `c = w p / (I (I + p))`, the three come to
+    `p <- min(p_max, p (w / I)² / (c + Mᵀc + Aᵀν)²)`, where ν makes the powers fit the budgets A.
+    """
     interference = problem.interference(state.powers)
-    pull = jnp.where(state.powers > 0, problem.weights / interference, 0)
+    numerator = jnp.where(state.powers > 0, problem.weights / interference, 0)
     cost = problem.weights * (state.powers / interference) / (interference + state.powers)
     cost = cost + vecmat(cost, problem.coupling)
 
     def demand(budget_cost: Array) -> Array:
-        growth = pull / jnp.where(pull > 0, cost + budget_cost, 1)
+        growth = numerator / jnp.where(numerator > 0, cost + budget_cost, 1)
         return jnp.minimum(problem.p_max, state.powers * growth * growth)
 
     rows = problem.budgets
     ceiling = jnp.linalg.norm(
-        jnp.where(rows > 0, pull[None] * jnp.sqrt(state.powers[None] / rows), 0), axis=1
+        jnp.where(rows > 0, numerator[None] * jnp.sqrt(state.powers[None] / rows), 0), axis=1
     )
-    prices = clearing_prices(demand, rows, ceiling, state.prices)
-    return State(within_limits(problem, demand(vecmat(prices, rows))), prices)
+    multipliers = budget_multipliers(demand, rows, ceiling, state.multipliers)
+    return State(problem.within_limits(demand(vecmat(multipliers, rows))), multipliers)
 
 
 def first_order_solution(problem: Problem, powers: Array) -> Solution:
-    """Judges powers that come without multipliers by those of a WMMSE step from them."""
-    powers = within_limits(problem, powers)
-    prices = step(problem, init(problem, powers)).prices
-    residual = kkt_residual(problem, powers, prices, sum_rate(problem, powers))
+    """The solution for powers that come without multipliers: a WMMSE step supplies them."""
+    powers = problem.within_limits(powers)
+    multipliers = step(problem, init(problem, powers)).multipliers
+    residual = kkt_residual(problem, powers, multipliers, sum_rate(problem, powers))
     return make_solution(problem, powers, residual, FIRST_ORDER_TOLERANCE)
 
 

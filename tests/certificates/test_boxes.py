@@ -38,7 +38,7 @@ def test_no_point_beats_its_bound_at_chosen_or_at_random_prices(users, budgets):
     closest = np.inf
     for problem, box, _, values in random_boxes(rng, users, budgets):
         chosen = jax.jit(boxes.best_relaxation)(problem, box, rng.random(budgets))
-        prices = chosen.receiver_prices * rng.uniform(0, 3, (users, BOXES))
+        prices = chosen.interference_prices * rng.uniform(0, 3, (users, BOXES))
         other = jax.jit(boxes.relax)(problem, box, prices, rng.random((budgets, BOXES)))
         assert np.all(values.max(axis=0) <= np.minimum(chosen.bound, other.bound))
         closest = min(closest, np.median(chosen.bound - values.max(axis=0)))

@@ -23,9 +23,10 @@ from support import (
 import jaxsumrate as jsr
 from jaxsumrate.certificates import (
     half_spaces,
-    race,
+    portfolio,
     schedule,
     search,
+    search_state,
     single,
     sinr_search,
 )
@@ -156,18 +157,20 @@ def test_beyond_its_size_the_transport_bound_is_left_out_with_a_warning(monkeypa
 @pytest.mark.parametrize(("leader", "other"), [("a", "b"), ("b", "a")])
 def test_the_search_with_the_best_bound_gets_most_of_the_time(monkeypatch, leader, other):
     turns = []
-    monkeypatch.setattr(race, "time", types.SimpleNamespace(monotonic=lambda: 0.1 * len(turns)))
+    monkeypatch.setattr(
+        portfolio, "time", types.SimpleNamespace(monotonic=lambda: 0.1 * len(turns))
+    )
 
     def steady(name):
         while True:
             turns.append(name)
-            yield race.Report((100 if name == leader else 200) - 0.01 * len(turns), 1)
+            yield search_state.Report((100 if name == leader else 200) - 0.01 * len(turns), 1)
 
     problem = case_problem("six_users")
-    standing = race.Standing(
+    shared = search_state.SearchState(
         Objective(problem), Tolerance(1e-4, 0), *first_incumbent(problem, np.ones(6))
     )
-    *_, last = race.race({name: steady(name) for name in "ab"}, standing, seconds=40)
+    *_, last = portfolio.interleave({name: steady(name) for name in "ab"}, shared, seconds=40)
     assert last.proof == leader and 5 < turns.count(leader) / turns.count(other) < 8
 
 

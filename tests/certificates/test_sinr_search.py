@@ -8,23 +8,23 @@ from support import assert_feasible, brute_force, first_incumbent, random_proble
 import jaxsumrate as jsr
 from jaxsumrate.certificates import sinr_search
 from jaxsumrate.certificates.certificate import Tolerance
-from jaxsumrate.certificates.race import Standing
+from jaxsumrate.certificates.search_state import SearchState
 from jaxsumrate.solvers.objective import Objective
 
 
 def searched(problem, reports):
     """Branches on SINRs alone, from zero powers, and holds every stage to the price search."""
     best = max(brute_force(problem, 11), jsr.certify(problem, 1e-7).solution.sum_rate)
-    standing = Standing(
+    shared = SearchState(
         Objective(problem), Tolerance(0, 1e-3), *first_incumbent(problem, np.zeros(3))
     )
-    stages = (search(problem, standing) for search in (sinr_search.root, sinr_search.branch))
+    stages = (search(problem, shared) for search in (sinr_search.root, sinr_search.branch))
     for report in itertools.islice(itertools.chain(*stages), reports):
         assert best <= report.bound
-        if standing.record(report, "transport").certified:
+        if shared.record(report, "transport").certified:
             break
-    assert_feasible(problem, standing.certificate.solution.powers)
-    return standing.certificate
+    assert_feasible(problem, shared.certificate.solution.powers)
+    return shared.certificate
 
 
 @pytest.mark.parametrize("warm_bytes", [sinr_search.WARM_BYTES, 0], ids=["warm", "cold"])

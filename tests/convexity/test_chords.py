@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import case_problem, dense_radii, paper_drops, pick
 
 import jaxsumrate as jsr
-from jaxsumrate.convexity.chords import _radius_is_below
+from jaxsumrate.linalg import radius_is_below
 
 KEY = jax.random.key(0)
 
@@ -16,7 +16,7 @@ def test_pivots_agree_with_eigenvalues(size):
     matrix, sinr = rng.random((size, size)), rng.random((size, 200))
     radius = np.abs(np.linalg.eigvals(sinr.T[:, :, None] * matrix)).max(axis=1)
     factor = rng.choice([0.1, 1 - 1e-12, 1 + 1e-12, 10], 200)
-    below = jax.jit(_radius_is_below)(matrix, sinr, radius * factor)
+    below = jax.jit(radius_is_below)(matrix, sinr, radius * factor)
     assert_array_equal(below, factor > 1)
 
 

@@ -1,6 +1,5 @@
-"""What the searches share: the standing result, and the time that is left."""
+"""What the searches share: the incumbent, the best bound, and the gap at which to stop."""
 
-import time
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
@@ -14,10 +13,12 @@ from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.solution import Solution
 
-# The search that holds the best bound gets this many times the time of the other.
-LEADERS_SHARE = 7
-# Each search runs this long before the bounds decide between them.
-TRIAL_SECONDS = 0.25
+# No gap is aimed for below this many times a bound's own rounding, since boxes would never close.
+LEAST_GAP = 64
+# This share of the sum rate is left as slack: more than Newton's method leaves in the solution.
+SLACK = 1e-10
+# A bound that is below the incumbent by more than this many times its rounding is a fault.
+IMPOSSIBLE = 16
 
 
 class Report(NamedTuple):
@@ -31,17 +32,19 @@ class Report(NamedTuple):
 Search = Generator[Report, None, str]
 
 
-def aim(problem: Problem, tolerance: Tolerance, value: np.ndarray | float) -> tuple[Any, Any]:
+def closing_gap(
+    problem: Problem, tolerance: Tolerance, value: np.ndarray | float
+) -> tuple[Any, Any]:
     """The gap at which a search closes a box, and the slack that this leaves to the tolerance.
 
     A search may hold powers that beat the solution by rounding alone; the slack is room for that.
     """
-    provable = np.maximum(tolerance.at(value), 64 * boxes.rounding(problem) * value)
-    slack = np.minimum(provable / 2, 1e-10 * np.maximum(value, provable))
+    provable = np.maximum(tolerance.at(value), LEAST_GAP * boxes.rounding(problem) * value)
+    slack = np.minimum(provable / 2, SLACK * np.maximum(value, provable))
     return provable - slack, slack
 
 
-class Standing:
+class SearchState:
     """The best solution and the best bound for one problem. Searches read it and improve it.
 
     Attributes:
@@ -71,7 +74,7 @@ class Standing:
 
     def record(self, report: Report, proof: str) -> Certificate:
         """Takes the bound if it is tighter, and returns the certificate as it then stands."""
-        if report.bound < self._value * (1 - 16 * boxes.rounding(self.problem)):
+        if report.bound < self._value * (1 - IMPOSSIBLE * boxes.rounding(self.problem)):
             raise ArithmeticError(
                 f"the {proof} bound is below a feasible sum rate: please report this"
             )
@@ -83,7 +86,7 @@ class Standing:
         self.certificate = best
         return best
 
-    def offer(self, found: Incumbent) -> None:
+    def update_incumbent(self, found: Incumbent) -> None:
         """Takes a search's best powers, polished, if they clearly beat the solution."""
         if float(found.value) > self._value + self._slack / 2:
             solution, incumbent = incumbents.polish(self.objective, found.powers, self._slack / 4)
@@ -91,45 +94,14 @@ class Standing:
             if float(solution.sum_rate) > self._value:
                 self._accept(solution, incumbent)
 
-    def challenge(self, starts: Array) -> None:
+    def try_starts(self, starts: Array) -> None:
         """Tries `[count, N]` powers as starts for a better incumbent."""
-        self.offer(incumbents.challenge(self.objective, self.incumbent, starts))
+        self.update_incumbent(incumbents.try_starts(self.objective, self.incumbent, starts))
 
     def _accept(self, solution: Solution, incumbent: Incumbent) -> None:
         self.certificate = self.certificate._replace(solution=solution)
         self.incumbent, self._value = incumbent, float(solution.sum_rate)
-        self.closing_gap, self._slack = map(float, aim(self.problem, self.tolerance, self._value))
+        self.closing_gap, self._slack = map(
+            float, closing_gap(self.problem, self.tolerance, self._value)
+        )
         self.threshold = self._value + self.closing_gap
-
-
-def race(
-    searches: dict[str, Search], standing: Standing, seconds: float = np.inf
-) -> Generator[Certificate, None, str]:
-    """Shares some time between searches, named by their proofs, while any can go on.
-
-    Returns:
-        Why they ended.
-    """
-    searches, spent, cause = dict(searches), dict.fromkeys(searches, 0.0), "time limit"
-    compiled = set()
-
-    def used(proof: str) -> float:
-        share = LEADERS_SHARE if proof == standing.certificate.proof else 1
-        return max(spent[proof] - TRIAL_SECONDS, 0) / share
-
-    while searches and sum(spent.values()) < seconds:
-        proof, began = min(searches, key=used), time.monotonic()
-        try:
-            report = next(searches[proof])
-        except StopIteration as end:
-            cause = end.value or cause
-            # A search that has closed every box leaves nothing for another to prove.
-            if cause == "rounding" and standing.is_exhausted:
-                break
-            del searches[proof]
-            continue
-        # The first piece of work is mostly compilation, which says nothing about the search.
-        spent[proof] += time.monotonic() - began if proof in compiled else 0
-        compiled.add(proof)
-        yield standing.record(report, proof)
-    return cause

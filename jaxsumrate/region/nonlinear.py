@@ -1,4 +1,7 @@
-"""Eigenvectors and fixed points of monotone maps, differentiated through their equations."""
+"""The region of a general problem, from eigenvectors and fixed points of monotone maps.
+
+Both are differentiated through the equations that define them.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,20 +12,34 @@ from jax import Array, lax
 
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.general import Function, GeneralProblem
+from jaxsumrate.region.point import Boundary
+from jaxsumrate.trees import select
 
+# Newton's phase takes a few steps. The rest is room for maps with kinks, where steps are refused.
 MAX_STEPS = 400
+# The trust radius, in the logarithms of the powers: where it starts, and the most it grows to.
+FIRST_RADIUS, MAX_RADIUS = 4, 16
+# It grows after a step that is kept, and shrinks faster after one that is not.
+GROWTH, SHRINKAGE = 4, 8
+# A narrow bracket that keeps this share of its width in a step is down to the map's own rounding.
+STALLED_SHARE = 0.9
+# A user who is off gets ε to this power of the largest SINR, which is far below any rounding.
+OFF_EXPONENT = 2.5
 
 
 class _State(NamedTuple):
+    """An iterate x, `log(mapping(x) / x)`, and the trust radius for the next step."""
+
     steps: int
     powers: Array
     log_ratios: Array
-    reach: Array
+    radius: Array
     stalled: Array
 
 
-def eigenvector(problem: GeneralProblem, sinr: Array, start: Array) -> tuple[Array, Array, Array]:
-    """The radius and the powers of norm 1 with `radius * p = sinr * G(p)`, and if it converged."""
+def boundary(problem: GeneralProblem, sinr: Array, guess: Boundary | None) -> Boundary:
+    """Solves `radius * p = sinr * G(p)` and `‖p‖ = 1`, for the paper's map G."""
+    start = problem.p_max if guess is None else guess.positive_powers(problem.p_max)
     unit = lax.stop_gradient(problem.p_max)
 
     def equations(unknowns: Array) -> Array:
@@ -38,9 +55,10 @@ def eigenvector(problem: GeneralProblem, sinr: Array, start: Array) -> tuple[Arr
         powers = powers / problem.norm(powers)
         return jnp.append(problem.norm(sinr * problem.interference(powers)), powers / unit), error
 
-    guess = jnp.append(jnp.ones_like(start[0]), start / unit)
-    unknowns, error = lax.custom_root(equations, guess, solve, _solve_linear, has_aux=True)
-    return unknowns[0], unknowns[1:] * unit, _is_small(error)
+    first = jnp.append(jnp.ones_like(start[0]), start / unit)
+    unknowns, error = lax.custom_root(equations, first, solve, _solve_linear, has_aux=True)
+    powers = jnp.where(sinr > 0, unknowns[1:] * unit, 0)
+    return Boundary(unknowns[0], powers, jnp.array(0), _is_small(error))
 
 
 def fixed_point(problem: GeneralProblem, sinr: Array, start: Array) -> Array:
@@ -67,9 +85,10 @@ def fixed_point(problem: GeneralProblem, sinr: Array, start: Array) -> Array:
 def power_iteration(mapping: Function, start: Array) -> tuple[Array, Array]:
     """The positive eigenvector of a monotone, homogeneous map, and its bracket's relative width.
 
-    This is shifted inverse iteration on the logarithms. With a large shift it is the damped power
-    iteration, which never widens the bracket and settles periodic maps; with a small one it is
-    Newton's method, which does not mind a small gap. The shift falls while the bracket narrows.
+    The ratios `h = log(mapping(x) / x)` bracket the eigenvalue's logarithm, as for a matrix. Each
+    step solves `(σI - ∂h / ∂log x) Δlog x = h - mean h`. With a large shift σ that is the damped
+    power method, which never widens the bracket and settles periodic maps. With a small one it is
+    Newton's method, which does not mind a small gap. σ is the bracket's width over a trust radius.
     """
     size, tolerance = len(start), bracket_tolerance(len(start), start.dtype)
 
@@ -81,7 +100,7 @@ def power_iteration(mapping: Function, start: Array) -> tuple[Array, Array]:
 
     def step(state: _State) -> _State:
         width = jnp.ptp(state.log_ratios)
-        shift = width / state.reach
+        shift = width / state.radius
         slopes = jax.jacfwd(log_ratios)(state.powers) * state.powers[None]
         # The constant term only fixes the scale, which the map leaves free.
         system = shift * jnp.eye(size, dtype=start.dtype) - slopes + 1 / size
@@ -90,18 +109,16 @@ def power_iteration(mapping: Function, start: Array) -> tuple[Array, Array]:
         ratios = log_ratios(powers)
 
         keep = (jnp.ptp(ratios) <= width + tolerance) | (shift > 1) & jnp.isfinite(ratios).all()
-        reach = jnp.where(keep, jnp.minimum(4 * state.reach, 16), state.reach / 8)
-        # The map's own rounding may keep the bracket from closing any further.
-        stalled = _is_small(width) & (jnp.ptp(ratios) > 0.9 * width)
-        powers, ratios = (
-            jnp.where(keep, powers, state.powers),
-            jnp.where(keep, ratios, state.log_ratios),
-        )
-        return _State(state.steps + 1, powers, ratios, reach, stalled)
+        grown = jnp.minimum(GROWTH * state.radius, MAX_RADIUS)
+        radius = jnp.where(keep, grown, state.radius / SHRINKAGE)
+        stalled = _is_small(width) & (jnp.ptp(ratios) > STALLED_SHARE * width)
+        powers, ratios = select(keep, (powers, ratios), (state.powers, state.log_ratios))
+        return _State(state.steps + 1, powers, ratios, radius, stalled)
 
     powers = mapping(start)
     powers = powers * (start.max() / powers.max())
-    first = _State(0, powers, log_ratios(powers), jnp.full((), 4, start.dtype), jnp.array(False))
+    radius = jnp.full((), FIRST_RADIUS, start.dtype)
+    first = _State(0, powers, log_ratios(powers), radius, jnp.array(False))
     last = lax.while_loop(unfinished, step, first)
     return last.powers, jnp.ptp(last.log_ratios)
 
@@ -109,7 +126,7 @@ def power_iteration(mapping: Function, start: Array) -> tuple[Array, Array]:
 def _floored(sinr: Array) -> Array:
     """A user who is off gets an SINR too small to matter, so that logarithms stay finite."""
     peak = jnp.where(sinr.max() > 0, sinr.max(), 1)
-    return jnp.where(sinr > 0, sinr, peak * jnp.finfo(sinr.dtype).eps ** 2.5)
+    return jnp.where(sinr > 0, sinr, peak * jnp.finfo(sinr.dtype).eps ** OFF_EXPONENT)
 
 
 def _is_small(width: Array) -> Array:

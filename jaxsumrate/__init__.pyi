@@ -1,0 +1,34 @@
+# The public names. Type checkers and editors read this file, and so does __init__.py.
+
+from . import convexity as convexity
+from . import models as models
+from . import networks as networks
+from . import schedules as schedules
+from .certificates.certify import Certificate as Certificate
+from .certificates.certify import certify as certify
+from .certificates.direct import upper_bound as upper_bound
+from .eigenpair import perron as perron
+from .files.loading import load_problem as load_problem
+from .files.loading import load_study as load_study
+from .general import GeneralProblem as GeneralProblem
+from .general import general_problem as general_problem
+from .problem import Problem as Problem
+from .problem import from_gains as from_gains
+from .problem import make_problem as make_problem
+from .problem import sinr as sinr
+from .problem import sum_rate as sum_rate
+from .projection import hsd_step as hsd_step
+from .projection import subgradient_projection as subgradient_projection
+from .region import powers_for_rates as powers_for_rates
+from .region import spectral_radius as spectral_radius
+from .solvers.hsd import hsd_rate as hsd_rate
+from .solvers.hsd import hsd_sinr as hsd_sinr
+from .solvers.methods import alpha_fair as alpha_fair
+from .solvers.methods import max_min as max_min
+from .solvers.methods import solve as solve
+from .solvers.solution import Solution as Solution
+from .solvers.solution import Status as Status
+from .solvers.solution import Trace as Trace
+from .solvers.wmmse import wmmse as wmmse
+from .sweeps import sweep as sweep
+from .version import __version__ as __version__

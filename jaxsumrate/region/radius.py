@@ -1,0 +1,82 @@
+"""The spectral radius function of any problem, and the least powers that reach given rates."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxsumrate import checks
+from jaxsumrate.eigenpair import bracket_tolerance
+from jaxsumrate.general import GeneralProblem
+from jaxsumrate.problem import AnyProblem, user_vector
+from jaxsumrate.region import affine, nonlinear
+from jaxsumrate.region.point import Boundary
+
+
+class PowersForRates(NamedTuple):
+    """The least powers that reach some rates, and whether they are within the limits."""
+
+    powers: Array
+    feasible: Array
+
+
+def spectral_radius(problem: AnyProblem, sinr: ArrayLike) -> Array:
+    """The spectral radius of `p -> sinr * ‖p‖ F(p / ‖p‖)`: at most 1 when `sinr` is achievable.
+
+    `jax.grad` gives the paper's subgradient. If the eigenproblem fails, an eager call raises and
+    a traced one gives NaN; `region.boundary` returns the flag instead.
+    """
+    point = boundary(problem, user_vector(problem, "sinr", sinr))
+    if not checks.is_traced(point) and not point.converged:
+        raise ArithmeticError("the Perron iteration did not converge at this sinr")
+    return jnp.where(point.converged, point.radius, jnp.nan)
+
+
+@jax.jit
+def boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) -> Boundary:
+    """Solves the nonlinear eigenproblem `radius * p = sinr * ‖p‖ F(p / ‖p‖)`.
+
+    `guess`, the answer for nearby SINRs, saves time.
+    """
+    return _routines(problem).boundary(problem, sinr, guess)
+
+
+def sinr_for_rates(rates: Array) -> Array:
+    """`exp(rates) - 1`, for rates clipped below at 0 and above well short of overflow."""
+    ceiling = 0.5 * jnp.log(jnp.finfo(rates.dtype).max)
+    # Unlike clip, where keeps the full one-sided derivative at a rate of exactly 0.
+    return jnp.expm1(jnp.where(rates < 0, 0, jnp.minimum(rates, ceiling)))
+
+
+def powers_for_rates(problem: AnyProblem, rates: ArrayLike) -> PowersForRates:
+    """The least powers that reach `rates` (in nats): the fixed point of `p = s * F(p)`.
+
+    This is the paper's Appendix A.
+
+    Returns:
+        The powers, and whether they are within the limits, up to rounding. If not, they are the
+        powers that it would take, or infinite where no powers reach the rates.
+    """
+    return _least_powers(problem, sinr_for_rates(user_vector(problem, "rates", rates)))
+
+
+@jax.jit
+def _least_powers(problem: AnyProblem, sinr: Array) -> PowersForRates:
+    point, on = boundary(problem, sinr), sinr > 0
+    unit = lax.stop_gradient(point.positive_powers(problem.p_max))
+    powers = jnp.where(on, _routines(problem).fixed_point(problem, sinr, unit), 0)
+
+    reached = jnp.all(jnp.isfinite(powers) & ((powers > 0) | ~on))
+    feasible = point.converged & (point.radius <= 1 + bracket_tolerance(len(sinr), sinr.dtype))
+    # On the boundary the system is nearly singular, but there the Perron vector is the answer.
+    spoilt = feasible & ~(reached & (problem.norm(powers) <= 1))
+    powers = jnp.where(reached | ~on, powers, jnp.inf)
+    return PowersForRates(jnp.where(spoilt, point.powers, powers), feasible)
+
+
+def _routines(problem: AnyProblem) -> ModuleType:
+    """The module whose `boundary` and `fixed_point` serve this kind of problem."""
+    return nonlinear if isinstance(problem, GeneralProblem) else affine
