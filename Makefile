@@ -30,6 +30,7 @@ beyond: $(READY)
 
 # CHANNELS is the path of the published interference channels; see docs/performance.md.
 bench: $(READY)
+	$(RUN) experiments/benchmarks/first_answer.py
 	$(RUN) experiments/benchmarks/hsd_step.py
 	$(RUN) experiments/benchmarks/solve.py
 	$(RUN) experiments/benchmarks/budgets.py --files tests/data/book_downlink_*.npz

@@ -38,6 +38,8 @@ def rounding_margin(vector: Array) -> float:
     return 1 + (2 + len(vector) ** 0.5) * float(jnp.finfo(vector.dtype).eps)
 
 
+# The solvers call these two dozens of times. With `jit`, each shape is traced only once.
+@jax.jit
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`."""
     if len(vector) > TINY:
@@ -45,6 +47,7 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return functools.reduce(jnp.add, (matrix[:, k] * x[None] for k, x in enumerate(vector)))
 
 
+@jax.jit
 def vecmat(vector: Array, matrix: Array) -> Array:
     """`vector @ matrix`."""
     if not 0 < len(vector) <= TINY:

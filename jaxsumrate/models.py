@@ -40,12 +40,13 @@ def best_receiver(gains: ArrayLike, noise: ArrayLike) -> Function:
     """
     dtype = checks.float_dtype(gains, noise)
     matrix = checks.nonnegative("gains", gains)
-    level = checks.nonnegative("noise", noise, strictly=True)
-    if matrix.ndim != 2 or level.shape not in ((), matrix.shape[:1]):
+    noise_power = checks.nonnegative("noise", noise, strictly=True)
+    if matrix.ndim != 2 or noise_power.shape not in ((), matrix.shape[:1]):
         raise ValueError(
-            f"gains {matrix.shape} and noise {level.shape} must be [receivers, N] and [receivers]"
+            f"gains {matrix.shape} and noise {noise_power.shape} must be [receivers, N] and "
+            "[receivers]"
         )
-    return Partial(_best_receiver, jnp.asarray(matrix / level.reshape(-1, 1), dtype))
+    return Partial(_best_receiver, jnp.asarray(matrix / noise_power.reshape(-1, 1), dtype))
 
 
 def mmse_receiver(channels: ArrayLike, noise: ArrayLike) -> Function:
@@ -58,12 +59,12 @@ def mmse_receiver(channels: ArrayLike, noise: ArrayLike) -> Function:
         noise: the noise power at each antenna, a scalar.
     """
     array: Any = jnp.asarray(channels) if checks.is_traced(channels) else np.asarray(channels)
-    level = checks.nonnegative("noise", noise, strictly=True)
-    if array.ndim != 2 or level.ndim:
+    noise_power = checks.nonnegative("noise", noise, strictly=True)
+    if array.ndim != 2 or noise_power.ndim:
         raise ValueError(f"channels {array.shape} must be [N, antennas], and noise a scalar")
     checks.nonnegative("abs(channels)", abs(array))
     dtype = np.result_type(checks.float_dtype(array.real), np.complex64)
-    return Partial(_mmse_receiver, jnp.asarray(array / level**0.5, dtype))
+    return Partial(_mmse_receiver, jnp.asarray(array / noise_power**0.5, dtype))
 
 
 def lp_norm(order: float, limit: ArrayLike = 1.0) -> Function:
@@ -103,8 +104,9 @@ def check_interference(
     top = jnp.asarray(checks.nonnegative("p_max", p_max, strictly=True), checks.float_dtype(p_max))
     if top.ndim != 1:
         raise ValueError(f"p_max must have one entry per user, but has shape {top.shape}")
-    level, off, rise, chosen = jax.random.uniform(key, (4, samples, len(top)), top.dtype)
-    powers = (top[None] * 1e-6 ** (level**3) * (off > 0.1)).at[0].set(0)
+    # The powers span six decades, with most near the top, and a tenth of them are zero.
+    depth, off, rise, chosen = jax.random.uniform(key, (4, samples, len(top)), top.dtype)
+    powers = (top[None] * 1e-6 ** (depth**3) * (off > 0.1)).at[0].set(0)
     raised = powers + (top[None] - powers) * rise**2 * (chosen < 0.5)
     factor = 1 + 3 * rise[:, :1]
     base, above, scaled = (

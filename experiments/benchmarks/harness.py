@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxsumrate as jsr
+from jaxsumrate.linalg import map_batch
 
 
 class Timing(NamedTuple):
@@ -81,18 +82,20 @@ def compiled_time(function: Callable[..., Any], *arguments: Any, repeats: int = 
 
 
 def batch_time(function: Callable[[Any], Any], batch: Any, users: int) -> tuple[Timing, float]:
-    """Times `function` over a batch: sharded over all cores, and then in seconds on one device.
+    """Times `function` over a batch: on one device, and then in seconds, sharded over all cores.
 
-    Tiny problems gain from `vmap`, and larger ones from not waiting for each other.
+    The first is the one to hold against NumPy, which also takes the drops one after another.
     """
-    mapped = jax.vmap(function) if users <= 4 else lambda part: jax.lax.map(function, part)
+
+    def mapped(part: Any) -> Any:
+        return map_batch(function, part, users)
+
     devices = jax.devices()[: math.gcd(len(jax.tree.leaves(batch)[0]), jax.device_count())]
     split = NamedSharding(Mesh(np.array(devices), ("drops",)), PartitionSpec("drops"))
     specs: Any = {"in_specs": split.spec, "out_specs": split.spec}
     sharded = jax.shard_map(mapped, mesh=split.mesh, check_vma=False, **specs)
-    return compiled_time(sharded, jax.device_put(batch, split)), compiled_time(
-        mapped, batch
-    ).seconds
+    one_device = compiled_time(mapped, batch)
+    return one_device, compiled_time(sharded, jax.device_put(batch, split)).seconds
 
 
 def peak_megabytes() -> float:

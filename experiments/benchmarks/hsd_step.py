@@ -17,7 +17,7 @@ def compare(seed: int, users: int, count: int, numpy_drops: int, numpy_steps: in
     def run(problem: jsr.Problem) -> jax.Array:
         return jsr.hsd_rate(problem, steps=STEPS).iterates[numpy_steps]
 
-    ours, unsharded = harness.batch_time(run, problems, users)
+    ours, sharded = harness.batch_time(run, problems, users)
     some = harness.unstack(problems)[:numpy_drops]
     theirs, seconds = harness.best_time(
         lambda: [baselines.algorithm_1(problem, numpy_steps) for problem in some],
@@ -25,14 +25,14 @@ def compare(seed: int, users: int, count: int, numpy_drops: int, numpy_steps: in
     )
     harness.require_agreement(ours.result[:numpy_drops], theirs, 1e-8)
     step, numpy_step = ours.seconds / (count * STEPS), seconds / (numpy_drops * numpy_steps)
-    ratios = [numpy_step / step, numpy_step * count * STEPS / unsharded]
+    ratios = [numpy_step / step, numpy_step * count * STEPS / sharded]
     return [users, count, 1e6 * step, 1e6 * numpy_step, *ratios, *ours.overheads()]
 
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     rows = [compare(options.seed, *size) for size in ([(3, 4, 2, 20)] if options.quick else SIZES)]
-    header = ["N", "drops", "ours (µs)", "NumPy (µs)", "ratio", "unsharded", *harness.OVERHEADS]
+    header = ["N", "drops", "ours (µs)", "NumPy (µs)", "ratio", "on all cores", *harness.OVERHEADS]
     harness.print_table(header, rows)
 
 

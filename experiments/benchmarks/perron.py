@@ -17,7 +17,7 @@ def optimal_matrix(problem: jsr.Problem) -> jax.Array:
 
 def compare(seed: int, users: int, count: int) -> list[object]:
     matrices = np.asarray(jax.lax.map(optimal_matrix, harness.drops(seed, users, count)))
-    ours, unsharded = harness.batch_time(jsr.perron, jax.device_put(matrices), users)
+    ours, sharded = harness.batch_time(jsr.perron, jax.device_put(matrices), users)
     harness.require_agreement(ours.result.converged, True, 0)
 
     def seconds_of(name: str) -> float:
@@ -33,14 +33,14 @@ def compare(seed: int, users: int, count: int) -> list[object]:
         seconds_of("arpack_perron") if users >= 64 else np.inf,
     )
     times = [1e6 * s / count if s < np.inf else "-" for s in (ours.seconds, dense, arpack)]
-    ratios = [min(dense, arpack) / seconds for seconds in (ours.seconds, unsharded)]
+    ratios = [min(dense, arpack) / seconds for seconds in (ours.seconds, sharded)]
     return [users, count, *times, *ratios, *ours.overheads()]
 
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     rows = [compare(options.seed, *size) for size in ([(3, 4)] if options.quick else SIZES)]
-    header = ["N", "matrices", "ours (µs)", "eig (µs)", "eigs (µs)", "ratio", "unsharded"]
+    header = ["N", "matrices", "ours (µs)", "eig (µs)", "eigs (µs)", "ratio", "on all cores"]
     harness.print_table([*header, *harness.OVERHEADS], rows)
 
 

@@ -17,7 +17,7 @@ FIGURES = Path(__file__).resolve().parents[2] / "paper_figures"
 
 
 def by_users(seed: int, users: int) -> list[float]:
-    """One drop with exact moments, since samples of 1024 users' channels would not fit."""
+    """One drop with exact moments, since sampling 1024 users' channels would take far longer."""
     config = dataclasses.replace(harness.network(users), samples=None)
     problem = jsr.networks.cellless(jax.random.key(seed), config)
     repeats = 5 if users < 512 else 1

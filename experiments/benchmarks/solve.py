@@ -33,7 +33,7 @@ def baseline(method: Callable[..., np.ndarray], drops: list[Any]) -> tuple[np.nd
 
 def compare(seed: int, users: int, count: int, compared: int) -> tuple[list[Any], list[Any]]:
     problems = harness.drops(seed, users, count)
-    ours, unsharded = harness.batch_time(jsr.solve, problems, users)
+    ours, sharded = harness.batch_time(jsr.solve, problems, users)
     harness.require_agreement(ours.result.status, jsr.Status.CONVERGED, 0)
     some = jax.tree.map(lambda field: np.asarray(field[:compared]), problems)
     by_wmmse, wmmse_time, steps = baseline(baselines.wmmse, harness.unstack(some))
@@ -46,7 +46,7 @@ def compare(seed: int, users: int, count: int, compared: int) -> tuple[list[Any]
     tally = f"{np.sum(lead > 1e-6)} / {np.sum(abs(lead) <= 1e-6)} / {np.sum(lead < -1e-6)}"
     each, fastest = ours.seconds / count, min(wmmse_time, scipy_time)
     times = [1e6 * each, 1e6 * wmmse_time, 1e6 * scipy_time]
-    main = [users, count, *times, fastest / each, fastest * count / unsharded, tally]
+    main = [users, count, *times, fastest / each, fastest * count / sharded, tally]
 
     # A batch runs until its slowest drop is done.
     powers, seconds = harness.best_time(lambda: baselines.batched_wmmse(some, steps))
@@ -60,7 +60,7 @@ def compare(seed: int, users: int, count: int, compared: int) -> tuple[list[Any]
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     rows = [compare(options.seed, *size) for size in ([(3, 4, 2)] if options.quick else SIZES)]
-    times = ["ours (µs)", "WMMSE (µs)", "L-BFGS-B (µs)", "ratio", "unsharded"]
+    times = ["ours (µs)", "WMMSE (µs)", "L-BFGS-B (µs)", "ratio", "on all cores"]
     header = ["N", "drops", *times, "better / equal / worse", *harness.OVERHEADS]
     harness.print_table(header, [row for row, _ in rows])
     header = ["N", "drops", "steps", "batched NumPy WMMSE (µs)", "our WMMSE (µs)"]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsumrate.certificates import boxes
@@ -67,14 +68,14 @@ def batch_size(stack: Stack) -> int:
     return min(room // BATCHES_PER_STACK, FULL_BATCH if users <= MANY_USERS else MANY_USERS_BATCH)
 
 
-@jit_by_size
 def init(problem: Problem) -> Stack:
     """A small stack, which most searches never outgrow, holding the whole range of powers."""
     is_long = LONG_SEARCH_USERS < len(problem.p_max) <= MANY_USERS
     room = BATCHES_PER_STACK * (FULL_BATCH if is_long else FIRST_BATCH)
-    high = jnp.tile(problem.p_max, (room, 1))
-    whole = Box(jnp.zeros_like(high), high)
-    return Stack(whole, jnp.full(room, jnp.inf, float), jnp.array(1, int), jnp.zeros(()))
+    # Built by NumPy, which has nothing to compile.
+    high = np.tile(np.asarray(problem.p_max), (room, 1))
+    whole = Box(*jax.device_put((np.zeros_like(high), high)))
+    return Stack(whole, *jax.device_put((np.full(room, np.inf), np.array(1), np.zeros(()))))
 
 
 def enlarged(stack: Stack) -> Stack | None:

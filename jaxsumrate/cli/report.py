@@ -8,7 +8,7 @@ from jaxsumrate.cli.environment import printable
 
 PROOFS = {
     "interference-free": "the rates that the users would reach with no interference",
-    "convexity": "convexity of the rate region at the tight limits",
+    "convexity": "convexity of the rate region at the active limits",
     "transport": "the transport bound",
     "branch-and-bound": "branch and bound over {boxes} boxes",
 }

@@ -97,3 +97,12 @@ def test_access_point_placement(table):
 def test_benchmarks_agree_with_their_baselines(name):
     script = ROOT / "experiments" / "benchmarks" / f"{name}.py"
     assert "| ratio |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)
+
+
+def test_the_first_answer_is_timed_in_every_case():
+    script = ROOT / "experiments" / "benchmarks" / "first_answer.py"
+    output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
+    _, _, *rows = (line.split("|")[1:-1] for line in output.splitlines() if line.startswith("|"))
+    seconds, ratios = np.array([row[1:] for row in rows], float).T
+    assert len(rows) == 5
+    np.testing.assert_allclose(ratios, seconds / seconds[0], rtol=0.02)

@@ -1,0 +1,60 @@
+"""The README's example in a new process with no cache, against a bare start of JAX."""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import harness
+
+README = Path(__file__).resolve().parents[2] / "README.md"
+# The least that any JAX program does: import it, then compile and run one function.
+BARE = "import jax; print(jax.jit(lambda x: x + 1)(1.0))"
+GAINS = "0.9,0.02,0.3\n0.01,0.7,0.2\n0.4,0.3,0.5\n"
+COMMAND = "-m jaxsumrate solve gains.csv --noise 0.01 --p-max 1 --certify"
+ROUNDS = 9
+
+
+def seconds(arguments: list[str], folder: str, **variables: str) -> float:
+    """The wall-clock time of one Python process, which sees none of the caller's JAX settings."""
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    began = time.perf_counter()
+    subprocess.check_output([sys.executable, *arguments], cwd=folder, env=clean | variables)
+    return time.perf_counter() - began
+
+
+def one_round(example: str) -> dict[str, float]:
+    """Each case once, so that a slow spell of the machine touches them all alike."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "gains.csv").write_text(GAINS)
+        cached = {
+            "JAX_COMPILATION_CACHE_DIR": str(Path(folder, "jax")),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        seconds(["-c", example], folder, **cached)
+        return {
+            "a bare start of JAX": seconds(["-c", BARE], folder),
+            "the README's example, no cache": seconds(["-c", example], folder),
+            "the same, with JAX's cache": seconds(["-c", example], folder, **cached),
+            "the command, first run": seconds(COMMAND.split(), folder, XDG_CACHE_HOME=folder),
+            "the command, later runs": seconds(COMMAND.split(), folder, XDG_CACHE_HOME=folder),
+        }
+
+
+def main() -> None:
+    options = harness.start(harness.parser(__doc__))
+    example = re.findall(r"```python\n(.*?)```", README.read_text("utf-8"), re.DOTALL)[0]
+    rounds = [one_round(example) for _ in range(1 if options.quick else ROUNDS)]
+    medians = {case: statistics.median(times[case] for times in rounds) for case in rounds[0]}
+    bare = next(iter(medians.values()))
+    harness.print_table(
+        ["process", "time (s)", "ratio"], [[case, t, t / bare] for case, t in medians.items()]
+    )
+
+
+if __name__ == "__main__":
+    main()
