@@ -101,12 +101,12 @@ def shifted(shift: Array, matrix: Rows) -> Rows:
 
 
 def factorise(matrix: Rows) -> Rows:
-    """LU factors of a tiny matrix, unpivoted, with the reciprocal pivots on the diagonal."""
+    """LU factors of a tiny matrix, unpivoted, with the pivots on the diagonal."""
     rows = [list(row) for row in matrix]
     for k, pivot_row in enumerate(rows):
-        pivot_row[k] = 1 / pivot_row[k]
+        reciprocal = 1 / pivot_row[k]
         for row in rows[k + 1 :]:
-            row[k] = row[k] * pivot_row[k]
+            row[k] = row[k] * reciprocal
             for j in range(k + 1, len(rows)):
                 row[j] = row[j] - row[k] * pivot_row[j]
     return rows
@@ -116,12 +116,13 @@ def substitute(factors: Rows, right_side: list[Array], *, transposed: bool = Fal
     """Solves the system that `factorise` was given, or its transpose."""
     rows = list(zip(*factors, strict=True)) if transposed else factors
     x, indices = list(right_side), range(len(right_side))
+    reciprocals = [1 / rows[i][i] for i in indices]
     for i in indices:
         x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[:i]), x[i])
-        x[i] = x[i] * rows[i][i] if transposed else x[i]
+        x[i] = x[i] * reciprocals[i] if transposed else x[i]
     for i in reversed(indices):
         x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[i + 1 :]), x[i])
-        x[i] = x[i] if transposed else x[i] * rows[i][i]
+        x[i] = x[i] if transposed else x[i] * reciprocals[i]
     return x
 
 
@@ -159,9 +160,7 @@ def radius_is_below(matrix: Array, row_scales: Array, bound: Array) -> Array:
 
 
 def _pivots_are_positive(factors: Rows) -> Array:
-    # The reciprocal of a zero pivot is infinite.
-    signs = ((row[k] > 0) & (row[k] < jnp.inf) for k, row in enumerate(factors))
-    return functools.reduce(jnp.logical_and, signs)
+    return functools.reduce(jnp.logical_and, (row[k] > 0 for k, row in enumerate(factors)))
 
 
 def inverse_cholesky(matrix: Array) -> Array:
