@@ -10,6 +10,8 @@ import jaxsumrate as jsr
 
 # A part may import those of earlier layers only.
 LAYERS = [
+    {"arrays", "labels"},
+    {"units"},
     {"checks", "linalg", "schedules", "trees", "version"},
     {"eigenpair", "general", "projection"},
     {"models", "problem"},
@@ -38,7 +40,7 @@ def test_imports_run_one_way(source):
     others = set(imported_parts(source)) - {part}
     assert {other for other in others if LAYER[other] >= LAYER[part]} == set()
     if part in ("files", "networks"):
-        assert others <= {"checks", "problem"}
+        assert others <= {"arrays", "checks", "labels", "problem", "units"}
 
 
 def test_every_public_name_loads_and_no_function_hides_a_module():

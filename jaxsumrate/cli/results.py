@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsumrate.cli.arguments import reading_options
 from jaxsumrate.cli.environment import warn
-from jaxsumrate.files.goals import Goal
+from jaxsumrate.files.interpret.goals import Goal
 from jaxsumrate.files.loading import Network
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.solution import Solution, Status

@@ -9,8 +9,8 @@ from jaxsumrate.cli import INTERRUPTED, networks, results, score_report
 from jaxsumrate.cli.environment import warn
 from jaxsumrate.cli.results import Fields
 from jaxsumrate.files import saving
-from jaxsumrate.files.goals import Goal
-from jaxsumrate.files.powers import read_powers
+from jaxsumrate.files.interpret.goals import Goal
+from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.problem import Problem
 
 # A limit may be missed by this share, since neural networks compute in float32.

@@ -11,7 +11,7 @@ from jaxsumrate.cli.environment import cache_folder, warn
 from jaxsumrate.cli.results import Fields
 from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
-from jaxsumrate.files.goals import MAX_MIN, Goal
+from jaxsumrate.files.interpret.goals import MAX_MIN, Goal
 from jaxsumrate.problem import Problem
 from jaxsumrate.solvers import methods
 from jaxsumrate.solvers.solution import Solution

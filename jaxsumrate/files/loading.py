@@ -10,17 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsumrate import checks
-from jaxsumrate.files import building, conventions, formats, goals, limits, names, units
-from jaxsumrate.files.axes import Axes, arrange, find_axes
-from jaxsumrate.files.building import POWERS
-from jaxsumrate.files.contents import NUMBERS, Contents, Variable
-from jaxsumrate.files.conventions import Reading
-from jaxsumrate.files.goals import Goal
-from jaxsumrate.files.labels import as_text
+from jaxsumrate import checks, units
+from jaxsumrate.files import limits
+from jaxsumrate.files.interpret import building, conventions, goals, names, sheets
+from jaxsumrate.files.interpret.axes import Axes, arrange, find_axes
+from jaxsumrate.files.interpret.building import POWERS
+from jaxsumrate.files.interpret.conventions import Reading
+from jaxsumrate.files.interpret.goals import Goal
+from jaxsumrate.files.interpret.labels import as_text
+from jaxsumrate.files.interpret.tables import Table
+from jaxsumrate.files.readers import formats
+from jaxsumrate.files.readers.cells import Sheet
+from jaxsumrate.files.readers.contents import NUMBERS, Contents, Variable
 from jaxsumrate.files.saving import FORMAT_VERSION
-from jaxsumrate.files.sheets import Sheet
-from jaxsumrate.files.tables import Table
 from jaxsumrate.problem import Problem
 
 
@@ -255,8 +257,8 @@ def _read(key: str, variable: Variable, reading: Reading) -> Any:
         return value
     try:
         if key in names.MATRICES:
-            return value.matrix(reading.users, reading.batch_axis)
-        return value.lines() if key == "budgets" else value.vector()
+            return sheets.matrix(value, reading.users, reading.batch_axis)
+        return value.lines() if key == "budgets" else sheets.read_vector(value.calculated())
     except ValueError as error:
         raise ValueError(f"in the sheet for {key}: {error}" if value.title else error) from None
 

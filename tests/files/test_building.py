@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsumrate as jsr
-from jaxsumrate.files import building
+from jaxsumrate.files.interpret import building
 from jaxsumrate.files.loading import read_network
 
 LOSSES = np.array([[70.0, 110], [105, 72]])

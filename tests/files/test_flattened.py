@@ -7,8 +7,8 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsumrate as jsr
+from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
-from jaxsumrate.files.powers import read_powers
 
 LIMITS = {"noise": 1, "p_max": 1}
 RNG = np.random.default_rng(0)

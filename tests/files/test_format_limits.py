@@ -17,7 +17,8 @@ from numpy.testing import assert_array_equal
 from support import ROOT
 
 import jaxsumrate as jsr
-from jaxsumrate.files import formats, json_text, limits, streams
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import formats, json_text, streams
 
 G = np.array([[1, 0.25], [0.125, 2]])
 FIELDS = {"G": G, "weights": np.array([[3.0, 4]]), "labels": ["north", "south"]}

@@ -18,8 +18,9 @@ from files.writers import WITH_CELLS, WRITERS, Cell
 from numpy.testing import assert_array_equal
 from support import ROOT
 
-from jaxsumrate.files import formats
-from jaxsumrate.files.contents import BARE, NUMBERS, TEXT
+from jaxsumrate.files.interpret import sheets
+from jaxsumrate.files.readers import formats
+from jaxsumrate.files.readers.contents import BARE, NUMBERS, TEXT
 
 DATA = ROOT / "tests/data/formats"
 G = np.array([[1, 0.25], [0.125, 2]])
@@ -272,6 +273,8 @@ def test_a_file_that_is_not_what_it_says_is_not_read_as_a_table(holding, suffix)
 
 
 def test_tables_are_still_tables(holding):
-    assert_array_equal(read(DATA / "octave_ascii.mat", BARE).values, G)
+    assert_array_equal(sheets.matrix(read(DATA / "octave_ascii.mat", BARE)).values, G)
     for title in (b"MATLAB results", b"# name: trial\n# type: measured", b"cell gains\nof today"):
-        assert_array_equal(read(holding(title + b"\n1 0.25\n0.125 2\n"), BARE).values, G)
+        assert_array_equal(
+            sheets.matrix(read(holding(title + b"\n1 0.25\n0.125 2\n"), BARE)).values, G
+        )

@@ -3,8 +3,8 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
+from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
-from jaxsumrate.files.powers import read_powers
 
 
 @pytest.fixture

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxsumrate.files import cells, charsets, limits, tables
+from jaxsumrate.files import limits
+from jaxsumrate.files.interpret import sheets
+from jaxsumrate.files.readers import cells, charsets, text
 
 MATRIX = [[1.5, 0.002, 3], [0.25, 2, 0.004], [1, 7, 4.5]]
 CLEAN = "1.5,0.002,3\n0.25,2,0.004\n1,7,4.5\n"
@@ -17,7 +19,7 @@ def labelled(header, labels, body=CLEAN):
 
 def read(data):
     data = data if isinstance(data, bytes) else data.encode()
-    return tables.read_bytes(data)
+    return sheets.matrix(text.read(data))
 
 
 SAME = {
@@ -139,7 +141,8 @@ def test_refusals_name_the_cause_and_the_place(content, message):
 def test_what_is_doubtful_or_passed_over_is_reported():
     assert "row 1 counts upwards" in read("1,2,3\n4,.1,.2\n.3,5,.4").cautions[0]
     assert "different orders" in read(SAME["serving base stations"]).cautions[0]
-    assert "nearly the same" in read(labelled(",c,?,b\n", ["a,", "b,", "c,"])).cautions[0]
+    with pytest.raises(ValueError, match="agree only in part"):
+        read(labelled(",c,?,b\n", ["a,", "b,", "c,"]))
     assert "cut short" in read("a b c\n1.5").cautions[0]
     assert "within quotes" in read('"a\n1,2\n3,4\n"\n5,6\n7,8').cautions[0]
     assert read(CLEAN + "weights,2.5").notes == ("row 4 not used",)
@@ -269,7 +272,7 @@ def test_limits_on_lines_and_cells(piece, times, message):
 
 def test_a_file_that_starts_too_large_is_not_decoded_to_its_end(monkeypatch):
     monkeypatch.setattr(limits, "MAX_USERS", 8)
-    monkeypatch.setattr(tables, "_FIRST_LOOK_BYTES", 100)
+    monkeypatch.setattr(text, "_FIRST_LOOK_BYTES", 100)
     data = "\n".join(square(9, "", "", ",")).encode() + b"\0"
     with pytest.raises(ValueError, match="neither text"):
         charsets.decode(data)
@@ -281,7 +284,7 @@ def test_a_file_that_starts_too_large_is_not_decoded_to_its_end(monkeypatch):
 def test_the_first_look_may_end_anywhere(monkeypatch, encoding):
     data = two_users('"北\n京"', "南").replace("0.5", '"0.5"').encode(encoding)
     for length in range(2, len(data)):
-        monkeypatch.setattr(tables, "_FIRST_LOOK_BYTES", length)
+        monkeypatch.setattr(text, "_FIRST_LOOK_BYTES", length)
         assert read(data).row_labels == ["北\n京", "南"]
 
 

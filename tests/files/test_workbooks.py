@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxsumrate as jsr
-from jaxsumrate.files import limits, workbooks, xmlparts
+from jaxsumrate.files import limits
+from jaxsumrate.files.interpret import sheets
+from jaxsumrate.files.readers import workbooks, xmlparts
 
 ONE, HALF = "<c><v>1</v></c>", "<c><v>0.5</v></c>"
 UNCALCULATED = '<calcPr fullCalcOnLoad="1"/>'
@@ -138,12 +140,12 @@ def test_the_fast_path_keeps_each_number_in_its_place(monkeypatch, cells, expect
 def test_a_date_is_not_a_gain(tmp_path):
     path = saved(tmp_path / "a.xlsx", G=[[1, 0.5], [0.5, datetime.date(2025, 5, 1)]])
     with pytest.raises(ValueError, match="row 2, column 2 holds '2025-05-01"):
-        sheet(path).matrix()
+        sheets.matrix(sheet(path))
 
 
 def test_the_last_row_of_a_sheet_is_within_reach():
     cells = f'<row r="1048575">{ONE}{HALF}</row><row>{HALF}{ONE}</row>'
-    assert_array_equal(sheet(packed(cells)).matrix().values, GAINS)
+    assert_array_equal(sheets.matrix(sheet(packed(cells))).values, GAINS)
 
 
 REFUSED = {
@@ -178,7 +180,7 @@ def test_limits_and_damage(monkeypatch, message):
 def test_values_do_not_count_as_filler(monkeypatch):
     monkeypatch.setattr(xmlparts, "MAX_FILLER", 100)
     cells = ONE + "<c><f>1</f><v>1</v></c>" + '<c t="inlineStr"><is><t>1</t></is></c>'
-    assert sheet(packed(rows(*[cells * 10] * 30))).matrix().values.shape == (30, 30)
+    assert sheets.matrix(sheet(packed(rows(*[cells * 10] * 30)))).values.shape == (30, 30)
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,15 @@ import csv
 import re
 from collections.abc import Iterator
 
-from jaxsumrate.files import foreign, limits
-from jaxsumrate.files.cells import (
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import charsets, foreign
+from jaxsumrate.files.readers.cells import (
     MARGIN,
     MAX_CELL_LENGTH,
+    MAX_ROW_LENGTH,
     RowCollector,
     Rows,
+    Sheet,
     number,
     require_short_row,
 )
@@ -22,6 +25,18 @@ _GLANCE = 200  # characters at the start of a line that tell a comment or anothe
 _QUOTED_REST = re.compile(r'[^"]*(?:""[^"]*)*"(?!")')
 
 Span = tuple[int, int]  # where a line starts and ends in the text, which saves copying it
+_FIRST_LOOK_BYTES = 4 * MAX_ROW_LENGTH
+
+
+def read(data: bytes, of_samples: bool = False) -> Sheet:
+    """A file of delimited text, which holds one matrix or else may be one `of_samples`."""
+    if len(data) > _FIRST_LOOK_BYTES and not of_samples:
+        split_rows(charsets.decode(data[:_FIRST_LOOK_BYTES], is_whole=False).text, is_whole=False)
+    content, caution = charsets.decode(data)
+    rows, delimiter = split_rows(content, of_samples=of_samples)
+    if not rows:
+        raise ValueError("it holds no numbers")
+    return Sheet(rows, delimiter=delimiter, caution=caution)
 
 
 def split_rows(text: str, is_whole: bool = True, of_samples: bool = False) -> tuple[Rows, str]:

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxsumrate.files import tables
-from jaxsumrate.files.cells import Rows, counts_upwards
-from jaxsumrate.files.tables import Table
+from jaxsumrate.files.interpret import tables
+from jaxsumrate.files.interpret.tables import Table
+from jaxsumrate.files.readers.cells import Rows, counts_upwards
 
 Shape = tuple[int | None, int | None]  # rows and columns, None for any number
 # What R, pandas and spreadsheets write in place of a number.

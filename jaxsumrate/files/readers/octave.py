@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files import limits, matlab_values
-from jaxsumrate.files.contents import (
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import matlab_values
+from jaxsumrate.files.readers.contents import (
     TOO_DEEP,
     Contents,
     Tree,
@@ -21,7 +22,7 @@ from jaxsumrate.files.contents import (
     flatten,
     undecoded,
 )
-from jaxsumrate.files.matlab_values import Shape
+from jaxsumrate.files.readers.matlab_values import Shape
 
 _NUMERIC_TYPE = re.compile(
     r"(sparse |float |u?int\d+ )?(complex |bool ?)?(scalar|matrix|diagonal matrix)?"

@@ -6,8 +6,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files import limits, matlab_values
-from jaxsumrate.files.contents import Contents, Variable
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import matlab_values
+from jaxsumrate.files.readers.contents import Contents, Variable
 
 _HEADER_BYTES = 20
 _LONGEST_NAME = 256  # MATLAB allows 63 letters; other writers allow more

@@ -1,16 +1,12 @@
 """The labels around a table's matrix, and the order of the columns that they call for."""
 
-import re
-import string
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxsumrate.files.cells import Rows, whole_numbers
-
-_LINK_END = re.compile(r"tx|rx|transmitter|receiver", re.IGNORECASE)
-_UNPAIRED = "in different orders, and were paired as they stand"
+from jaxsumrate.files.readers.cells import Rows, whole_numbers
+from jaxsumrate.labels import endings, pair
 
 Labels = list[str] | None
 
@@ -48,7 +44,7 @@ def column_order(down: Labels, across: Labels) -> tuple[list[int] | None, str | 
     if across is None:
         return None, None
     if down is None:
-        numbers = whole_numbers(_endings(across))
+        numbers = whole_numbers(endings(across))
         if numbers and numbers != sorted(numbers):
             first = " ".join(", ".join(across[:4]).split())
             raise ValueError(
@@ -56,18 +52,7 @@ def column_order(down: Labels, across: Labels) -> tuple[list[int] | None, str | 
                 "them with: sort the columns, or label the rows"
             )
         return None, None
-    wanted, have = (
-        (down, across) if set(down) == set(across) else (_endings(down), _endings(across))
-    )
-    if _agree_but_for_one(wanted, have):
-        return None, f"rows and columns have nearly the same labels {_UNPAIRED}"
-    if wanted == have or sorted(wanted) != sorted(have) or len(set(have)) < len(have):
-        return None, None
-    # Transmitter k and receiver k are one link, but base station k need not serve user k.
-    if wanted is not down and not all(_LINK_END.match(name) for name in down + across):
-        return None, f"rows and columns are numbered {_UNPAIRED}"
-    position = {name: column for column, name in enumerate(have)}
-    return [position[name] for name in wanted], None
+    return pair(down, across, "the rows", "the columns")
 
 
 def as_text(stored: Any) -> list[str]:
@@ -79,14 +64,8 @@ def is_reordered(names: list[str], expected: Labels) -> bool:
     """Whether the names are the expected ones in another order, or else numbered out of order."""
     if expected and sorted(names) == sorted(expected):
         return names != expected
-    numbers = whole_numbers(_endings(names)) or []
+    numbers = whole_numbers(endings(names)) or []
     return numbers != sorted(numbers)
-
-
-def _endings(names: list[str]) -> list[str]:
-    """The number that each name ends in, without leading zeros; or else the name."""
-    digits = [name[len(name.rstrip(string.digits)) :] for name in names]
-    return [end.lstrip("0") or end[:1] or name for end, name in zip(digits, names, strict=True)]
 
 
 def _agree_but_for_one(down: list[str], across: list[str]) -> bool:

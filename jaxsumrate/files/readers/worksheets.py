@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.cells import RowCollector, number
-from jaxsumrate.files.sheets import Sheet
-from jaxsumrate.files.xmlparts import Attributes, Package, RichText, Shortcut
+from jaxsumrate.files.readers.cells import RowCollector, Sheet, number
+from jaxsumrate.files.readers.xmlparts import Attributes, Package, RichText, Shortcut
 
 _LAST_ROW, _LAST_COLUMN = 1 << 20, 1 << 14  # of any .xlsx sheet: its last cell is XFD1048576
 _RANGE = re.compile(r"([A-Z]+)[0-9]+:([A-Z]+)([0-9]{1,7})")

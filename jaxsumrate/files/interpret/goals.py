@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsumrate import checks
-from jaxsumrate.files import units
-from jaxsumrate.files.axes import Axes, arrange
+from jaxsumrate import checks, units
+from jaxsumrate.files.interpret.axes import Axes, arrange
 
 MAX_MIN = "max-min"
 

@@ -2,16 +2,41 @@
 
 import math
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files.cells import number
-from jaxsumrate.files.tables import Table
+from jaxsumrate.arrays import as_numpy
 
 WATTS = {"kW": 1e3, "W": 1.0, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12, "fW": 1e-15}
 DECIBELS = {"dbm": "mW", "dbw": "W"}
 NATS = {"nat": 1.0, "nats": 1.0, "bit": math.log(2), "bits": math.log(2)}
+
+_LONGEST_NUMBER = 1100  # characters; every float64 can be written out exactly in fewer
+_REAL = r"(?:(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|inf(?:inity)?|nan)"
+_NUMBER = re.compile(rf"[+-]?{_REAL}", re.IGNORECASE)
+_COMPLEX = re.compile(rf"\(?((?:[+-]?{_REAL} ?(?=[+-]))?[+-]? ?{_REAL})[ij]\)?", re.IGNORECASE)
+
+
+def number(cell: str) -> float | complex | None:
+    """The cell's value, allowing decimal commas and Fortran's exponents, or None for text."""
+    if not 0 < len(cell) <= _LONGEST_NUMBER:
+        return None
+    if not cell.isascii():
+        # Superscripts would normalise to plain digits, and 10² is not 102.
+        if any(unicodedata.category(character) == "No" for character in cell):
+            return None
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip()
+    if _NUMBER.fullmatch(cell):
+        return float(pythonic(cell))
+    match = _COMPLEX.fullmatch(cell)
+    return complex(pythonic(match[1]).replace(" ", "") + "j") if match else None
+
+
+def pythonic(digits: str) -> str:
+    """A number with a decimal comma or a Fortran exponent, as `float` reads it."""
+    return digits.replace(",", ".").replace("d", "e").replace("D", "e")
 
 
 class Quantity(NamedTuple):
@@ -28,10 +53,7 @@ class Quantity(NamedTuple):
 
 def quantity(name: str, value: Any, *, is_power: bool = False, is_rate: bool = False) -> Quantity:
     """Reads arrays, nested lists, and text such as "-94dBm", "0.7,0.8" or "1/6"."""
-    if isinstance(value, Table):
-        value = value.values
-    elif hasattr(value, "toarray"):
-        value = value.toarray()
+    value = as_numpy(value)
     if isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.size == 1:
         value = str(value.item())
     if isinstance(value, str):

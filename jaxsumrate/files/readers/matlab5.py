@@ -14,8 +14,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files import limits, matlab_values
-from jaxsumrate.files.contents import (
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import matlab_values
+from jaxsumrate.files.readers.contents import (
     TOO_DEEP,
     Contents,
     Tree,
@@ -24,8 +25,8 @@ from jaxsumrate.files.contents import (
     flatten,
     undecoded,
 )
-from jaxsumrate.files.matlab_values import Shape
-from jaxsumrate.files.streams import Inflated, Stored
+from jaxsumrate.files.readers.matlab_values import Shape
+from jaxsumrate.files.readers.streams import Inflated, Stored
 
 _HEADER_BYTES, _TAG_BYTES = 128, 8
 _BYTE_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}  # by the version and mark that end the header

@@ -20,7 +20,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.contents import Contents, Variable
+from jaxsumrate.files.readers.contents import Contents, Variable
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512
@@ -144,7 +144,7 @@ def serve() -> None:
         reply: dict[str, Any] = {"value": None}
         data: Any = b""
         try:
-            from jaxsumrate.files import hdf5
+            from jaxsumrate.files.readers import hdf5
 
             _allow(0, afresh=True)
             if action == "open":

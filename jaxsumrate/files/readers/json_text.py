@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsumrate.files import charsets, limits
-from jaxsumrate.files.contents import (
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import charsets
+from jaxsumrate.files.readers.contents import (
     BARE,
     NUMBERS,
     TEXT,

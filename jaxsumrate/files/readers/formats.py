@@ -12,21 +12,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from jaxsumrate.files import (
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import (
     charsets,
     hdf5_process,
     json_text,
-    limits,
     matlab4,
     matlab5,
     numpy_arrays,
     octave,
-    sheets,
-    tables,
+    text,
     unsupported,
     workbooks,
 )
-from jaxsumrate.files.contents import (
+from jaxsumrate.files.readers.contents import (
     BARE,
     NUMBERS,
     TOO_DEEP,
@@ -48,9 +47,9 @@ _ASCII_MAT = re.compile(rb"(?i)(?:[-+0-9.ed,;\s]|inf|nan?|[%#].*)*+[infa]*")
 def opened(path: str | Path, of_samples: bool = False) -> Iterator[Contents]:
     """Opens a file, or standard input for "-". The format is told by content, not by name.
 
-    A text table is read as a square matrix, or left as a Sheet if it may be one `of_samples`.
+    A text table has the size of a square matrix, unless it may be one `of_samples`.
     """
-    read_table = sheets.from_text if of_samples else tables.read_bytes
+    read_table = functools.partial(text.read, of_samples=of_samples)
     with contextlib.ExitStack() as stack:
         if str(path) == "-" or not Path(path).is_file():
             source = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(path, "rb"))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsumrate import checks
-from jaxsumrate.files import formats, labels, names, units
-from jaxsumrate.files.contents import BARE, NUMBERS, Contents
+from jaxsumrate import checks, units
+from jaxsumrate.files.interpret import labels, names, sheets
+from jaxsumrate.files.interpret.tables import Table
 from jaxsumrate.files.loading import Network
-from jaxsumrate.files.sheets import Sheet
-from jaxsumrate.files.tables import Table
+from jaxsumrate.files.readers import formats
+from jaxsumrate.files.readers.cells import Sheet
+from jaxsumrate.files.readers.contents import BARE, NUMBERS, Contents
 
 # How the CSV that `solve --out` writes begins.
 RESULT_COLUMNS = ["drop", "user", "power"]
@@ -94,7 +95,7 @@ def _stored(contents: Contents, name: str, shape: tuple[int, int], network: Netw
         for row in value.rows.values():
             texts = [row.cell(column) for column in np.flatnonzero(~row.is_number).tolist()]
             _require_no_other_unit(texts, network)
-        return _Stored(value.samples([shape, shape[::-1]]), None, False)
+        return _Stored(sheets.samples(value, [shape, shape[::-1]]), None, False)
     unit, listed = (held[key].read() if key in held else None for key in ("power_unit", "labels"))
     return _Stored(
         Table(value, None if listed is None else labels.as_text(listed)),

@@ -6,9 +6,9 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from jaxsumrate.files.contents import BARE, NUMBERS, Contents
-from jaxsumrate.files.sheets import Sheet
-from jaxsumrate.files.tables import Table
+from jaxsumrate.files.interpret.tables import Table
+from jaxsumrate.files.readers.cells import Sheet
+from jaxsumrate.files.readers.contents import BARE, NUMBERS, Contents
 
 MATRICES = ("gains", "coupling", "ck")
 RATE_LIMITS = ("min_rates", "max_rates")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.contents import (
+from jaxsumrate.files.readers.contents import (
     NUMBERS,
     TEXT,
     Variable,

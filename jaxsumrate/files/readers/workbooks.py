@@ -10,9 +10,10 @@ import zipfile
 from collections.abc import Callable
 from typing import IO, NamedTuple
 
-from jaxsumrate.files import limits, worksheets
-from jaxsumrate.files.contents import Contents, known
-from jaxsumrate.files.xmlparts import Attributes, Package, RichText
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import worksheets
+from jaxsumrate.files.readers.contents import Contents, known
+from jaxsumrate.files.readers.xmlparts import Attributes, Package, RichText
 
 _TRUE = ("1", "true")
 _SMALLEST_TEXT_CELL = len('<c t="s"><v>0</v></c>')

@@ -2,37 +2,19 @@
 
 import contextlib
 import re
-import unicodedata
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsumrate.files import limits
+from jaxsumrate.units import number, pythonic
 
 MARGIN = 64  # rows or columns of titles and labels around the largest matrix
 MAX_CELL_LENGTH = 32_767  # characters, as in Excel
 MAX_ROW_LENGTH = 1 << 20  # characters: about 250 for each cell of the widest row
-_LONGEST_NUMBER = 1100  # characters; every float64 can be written out exactly in fewer
 _BLOCK = 64  # cells converted at once; a label sends only its own block down the slow path
 
-_REAL = r"(?:(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|inf(?:inity)?|nan)"
-_NUMBER = re.compile(rf"[+-]?{_REAL}", re.IGNORECASE)
-_COMPLEX = re.compile(rf"\(?((?:[+-]?{_REAL} ?(?=[+-]))?[+-]? ?{_REAL})[ij]\)?", re.IGNORECASE)
 _LOOSE_COMMA = re.compile(r",(?:(?![0-9])|(?<![0-9],))")
-
-
-def number(cell: str) -> float | complex | None:
-    """The cell's value, allowing decimal commas and Fortran's exponents, or None for text."""
-    if not 0 < len(cell) <= _LONGEST_NUMBER:
-        return None
-    if not cell.isascii():
-        # Superscripts would normalise to plain digits, and 10² is not 102.
-        if any(unicodedata.category(character) == "No" for character in cell):
-            return None
-        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip()
-    if _NUMBER.fullmatch(cell):
-        return float(_pythonic(cell))
-    match = _COMPLEX.fullmatch(cell)
-    return complex(_pythonic(match[1]).replace(" ", "") + "j") if match else None
 
 
 def whole_numbers(cells: list[str]) -> list[int] | None:
@@ -47,16 +29,12 @@ def counts_upwards(cells: list[str]) -> bool:
     return whole_numbers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
 
 
-def _pythonic(digits: str) -> str:
-    return digits.replace(",", ".").replace("d", "e").replace("D", "e")
-
-
 def _plain_numbers(cells: list[str]) -> list[float] | None:
     """The fast path: what `number` gives if every cell is a real number, or else None."""
     joined = "\0".join(cells)
     # `float` alone would also take 1_000, the digits of other scripts, and a bare decimal comma.
     if joined.isascii() and "_" not in joined and not _LOOSE_COMMA.search(joined):
-        respelled = _pythonic(joined)
+        respelled = pythonic(joined)
         with contextlib.suppress(ValueError):
             return list(map(float, cells if respelled == joined else respelled.split("\0")))
     return None
@@ -161,3 +139,38 @@ def require_short_row(row: int, length: int) -> None:
             f"row {row} is above the limit of {MAX_ROW_LENGTH} characters, which is ample for "
             f"the limit of {limits.MAX_USERS} users"
         )
+
+
+class Sheet(NamedTuple):
+    """A workbook's sheet, or a text table.
+
+    Attributes:
+        rows: those that are not empty.
+        title: the name on its tab.
+        uncalculated: the first cell or range whose formula has no value, if there is one.
+        delimiter: between the cells of a text table.
+        caution: a doubt about the encoding of a text table.
+    """
+
+    rows: Rows
+    title: str = ""
+    uncalculated: str | None = None
+    delimiter: str = ""
+    caution: str | None = None
+
+    def flaw(self) -> str | None:
+        """Why the sheet cannot be read, if a formula on it has no value."""
+        return self.uncalculated and (
+            f"the formula in cell {self.uncalculated} of sheet {self.title!r} has no "
+            "calculated value: recalculate the workbook in a spreadsheet program and save it"
+        )
+
+    def calculated(self) -> Rows:
+        """The rows, provided that every formula has a value."""
+        if self.uncalculated:
+            raise ValueError(self.flaw())
+        return self.rows
+
+    def lines(self) -> list[list[str]]:
+        """All its cells, row by row."""
+        return [row.cells() for row in self.calculated().values()]

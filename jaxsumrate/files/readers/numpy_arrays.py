@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.contents import (
+from jaxsumrate.files.readers.contents import (
     BARE,
     NUMBERS,
     TEXT,

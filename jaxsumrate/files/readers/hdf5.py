@@ -10,8 +10,9 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from jaxsumrate.files import limits, matlab_values
-from jaxsumrate.files.contents import (
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers import matlab_values
+from jaxsumrate.files.readers.contents import (
     NUMBERS,
     TEXT,
     TOO_DEEP,

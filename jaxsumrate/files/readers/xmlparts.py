@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xml.parsers import expat
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.cells import MAX_CELL_LENGTH
+from jaxsumrate.files.readers.cells import MAX_CELL_LENGTH
 
 # Elements that hold no value, and columns that are skipped. There is room for a format on each of
 # a sheet's 2²⁰ rows, and passing over them all takes about a second.

@@ -1,19 +1,23 @@
 """Finding the matrix, and its labels, in a table as people save it."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files import charsets, labels
-from jaxsumrate.files.axes import flattening_hint
-from jaxsumrate.files.cells import MAX_ROW_LENGTH, Row, Rows, counts_upwards, number, whole_numbers
+from jaxsumrate.files.interpret import labels
+from jaxsumrate.files.interpret.axes import flattening_hint
 from jaxsumrate.files.limits import require_few_users
-from jaxsumrate.files.text import split_rows
+from jaxsumrate.files.readers.cells import (
+    Row,
+    Rows,
+    counts_upwards,
+    number,
+    whole_numbers,
+)
 
 # Enough for two of the longest rows. A file that is too large mostly shows it by then, and is
 # refused without decoding the rest.
-_FIRST_LOOK_BYTES = 4 * MAX_ROW_LENGTH
 
 
 class Table(NamedTuple):
@@ -28,18 +32,8 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
 
-
-def read_bytes(data: bytes) -> Table:
-    """The matrix in a file of delimited text."""
-    if len(data) > _FIRST_LOOK_BYTES:
-        split_rows(charsets.decode(data[:_FIRST_LOOK_BYTES], is_whole=False).text, is_whole=False)
-    content, caution = charsets.decode(data)
-    table = read_matrix(*split_rows(content))
-    # Digits are the same in every code page, so a wrong guess matters only to the labels.
-    names = (table.row_labels or []) + (table.column_labels or [])
-    if caution and not all(name.isascii() for name in names):
-        return table._replace(cautions=(*table.cautions, caution))
-    return table
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.values, dtype, copy=copy)
 
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:

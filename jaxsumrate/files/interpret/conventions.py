@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsumrate.files import units
-from jaxsumrate.files.axes import Axes
-from jaxsumrate.files.names import MATRICES, PER_USER, RATE_LIMITS, Assignment, is_in_decibels
-from jaxsumrate.files.tables import Table
+from jaxsumrate import units
+from jaxsumrate.files.interpret.axes import Axes
+from jaxsumrate.files.interpret.names import (
+    MATRICES,
+    PER_USER,
+    RATE_LIMITS,
+    Assignment,
+    is_in_decibels,
+)
+from jaxsumrate.files.interpret.tables import Table
 from jaxsumrate.problem import Problem
 
 # No radio link has an SNR outside this range, in dB; a slip in the units is far more likely.

@@ -1,0 +1,1 @@
+"""From named arrays and tables to a problem."""
