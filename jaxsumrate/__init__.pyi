@@ -3,7 +3,9 @@
 from . import convexity as convexity
 from . import models as models
 from . import networks as networks
+from . import region as region
 from . import schedules as schedules
+from . import sweeps as sweeps
 from .certificates.certify import Certificate as Certificate
 from .certificates.certify import certify as certify
 from .certificates.direct import upper_bound as upper_bound

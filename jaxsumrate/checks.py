@@ -11,10 +11,20 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsumrate.arrays import as_numpy
+
+# `h * conj(h)` leaves an imaginary part of about ε. Up to this many ε of the largest entry is none.
+IMAGINARY_ROUNDING = 16
+
 
 def is_traced(*values: Any) -> bool:
     """Whether any of the pytrees holds a value under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy where possible, so that ratios are formed in float64 whatever JAX is set to."""
+    return jax.numpy if is_traced(values) else np
 
 
 class BadEntries(ValueError):
@@ -64,6 +74,7 @@ def refuse(name: str, values: Any, faulty: Any, reason: str) -> None:
 
 def real_array(name: str, value: ArrayLike) -> Any:
     """Returns `value` as a float64 NumPy array, or as a JAX array if it is traced."""
+    value = as_numpy(value)
     if is_traced(value):
         traced = jax.numpy.asarray(value)
         if np.iscomplexobj(traced):
@@ -77,7 +88,9 @@ def real_array(name: str, value: ArrayLike) -> Any:
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number or a rectangular array of numbers") from None
     if np.iscomplexobj(array):
-        refuse(name, array, array.imag != 0, "it must be real; the power gain of h is abs(h)**2")
+        largest = np.abs(array.real).max(initial=0, where=np.isfinite(array))
+        is_real = np.abs(array.imag) <= IMAGINARY_ROUNDING * np.finfo(array.dtype).eps * largest
+        refuse(name, array, ~is_real, "it must be real; the power gain of h is abs(h)**2")
     return np.asarray(array.real, np.float64)
 
 
@@ -96,7 +109,7 @@ def float_dtype(*values: Any) -> np.dtype:
     """The dtype to compute in: that of the floating-point arrays given, else JAX's default."""
     dtypes = [
         value.dtype
-        for value in values
+        for value in map(as_numpy, values)
         if hasattr(value, "dtype")
         and np.issubdtype(value.dtype, np.floating)
         and not getattr(value, "weak_type", False)
@@ -105,13 +118,14 @@ def float_dtype(*values: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
 
 
-def require_float64(purpose: str, array: jax.Array) -> None:
-    """Raises unless `array` is float64, and says how to get there."""
-    if array.dtype != np.float64 or not jax.config.read("jax_enable_x64"):
+def in_float64(purpose: str, tree: Any) -> Any:
+    """The arrays of `tree` in float64, which holds float32 exactly. Raises if JAX has it off."""
+    if not jax.config.read("jax_enable_x64"):
         raise ValueError(
             f"{purpose} needs float64. Call jax.config.update('jax_enable_x64', True), or set "
-            "JAX_ENABLE_X64=1, and then build the problem from float64 values."
+            "JAX_ENABLE_X64=1, before you build the problem."
         )
+    return jax.tree.map(lambda x: x if x.dtype == np.float64 else x.astype(np.float64), tree)
 
 
 def require_count(name: str, value: int) -> None:

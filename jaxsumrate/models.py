@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.arrays import as_numpy
 from jaxsumrate.general import Function
 
 
@@ -58,7 +59,8 @@ def mmse_receiver(channels: ArrayLike, noise: ArrayLike) -> Function:
         channels: `[N, antennas]`, real or complex amplitudes.
         noise: the noise power at each antenna, a scalar.
     """
-    array: Any = jnp.asarray(channels) if checks.is_traced(channels) else np.asarray(channels)
+    channels = as_numpy(channels)
+    array: Any = checks.array_module(channels).asarray(channels)
     noise_power = checks.nonnegative("noise", noise, strictly=True)
     if array.ndim != 2 or noise_power.ndim:
         raise ValueError(f"channels {array.shape} must be [N, antennas], and noise a scalar")

@@ -42,7 +42,7 @@ def pythonic(digits: str) -> str:
 class Quantity(NamedTuple):
     """Linear values, and their unit if they came with one: a power's, or "nats"."""
 
-    values: np.ndarray
+    values: Any
     unit: str | None = None
 
     def in_unit(self, unit: str | None) -> np.ndarray:

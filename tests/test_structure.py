@@ -10,10 +10,12 @@ import jaxsumrate as jsr
 
 # A part may import those of earlier layers only.
 LAYERS = [
-    {"arrays", "labels"},
+    {"labels"},
+    {"arrays"},
     {"units"},
     {"checks", "linalg", "schedules", "trees", "version"},
-    {"eigenpair", "general", "projection"},
+    {"arguments", "eigenpair", "general", "projection"},
+    {"fields"},
     {"models", "problem"},
     {"files", "networks", "region"},
     {"sweeps"},
@@ -40,7 +42,7 @@ def test_imports_run_one_way(source):
     others = set(imported_parts(source)) - {part}
     assert {other for other in others if LAYER[other] >= LAYER[part]} == set()
     if part in ("files", "networks"):
-        assert others <= {"arrays", "checks", "labels", "problem", "units"}
+        assert others <= {"arguments", "arrays", "checks", "fields", "labels", "problem", "units"}
 
 
 def test_every_public_name_loads_and_no_function_hides_a_module():

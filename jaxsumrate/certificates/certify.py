@@ -8,11 +8,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
+from jaxsumrate import arguments, checks
 from jaxsumrate.certificates import ranges, single, stacks
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Tolerance
-from jaxsumrate.problem import RANKS, Problem, refuse_general, tightened, user_vector
+from jaxsumrate.problem import (
+    RANKS,
+    Problem,
+    refuse_general,
+    require_problem,
+    tightened,
+    user_vector,
+    with_stand_ins,
+)
 from jaxsumrate.solvers import rate_limits
 from jaxsumrate.solvers.rate_limits import RateLimits
 
@@ -67,11 +75,7 @@ def narrow(
     Those of a stack share their arrays, which are updated in place.
     """
     wanted = _checked_tolerance(tolerance, relative_tolerance)
-    if not hasattr(problem, "weights"):
-        raise ValueError(
-            f"certify takes a Problem, not a {type(problem).__name__}: for many drops, give the "
-            "constructor arrays with the drops first"
-        )
+    require_problem(problem, "certify")
     if checks.is_traced(problem):
         raise ValueError(
             "certify runs on the host: call it outside jit and vmap. It takes a stack of drops as "
@@ -79,14 +83,14 @@ def narrow(
         )
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
-    checks.require_float64("certify", problem.weights)
     refuse_general(problem, "certify")
+    problem = checks.in_float64("certify", problem)
     limits = rate_limits.checked(problem, min_rates, max_rates)
     if problem.weights.ndim > 1:
         return _narrow_stack(problem, limits, start, wanted, max_seconds)
     given = None if start is None else user_vector(problem, "start", start)
     problem = tightened(problem)
-    ranges.require_provable(problem)
+    ranges.require_provable(with_stand_ins(problem))
     return single.tighten(problem, limits, given, wanted, max_seconds)
 
 
@@ -105,17 +109,14 @@ def _narrow_stack(
         listed = ", ".join(f"{name} {x.shape}" for name, x in problem._asdict().items())
         raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
     problem = tightened(jax.tree.map(np.asarray, problem))
-    ranges.require_provable(problem)
+    ranges.require_provable(with_stand_ins(problem))
     flat, limits = jax.tree.map(
         lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, limits)
     )
-    starts = None if start is None else checks.nonnegative("start", start)
-    if starts is not None:
-        if starts.shape not in ((), (users,), shape):
-            raise ValueError(f"start must have shape ({users},) or {shape}, not {starts.shape}")
-        starts = np.broadcast_to(starts, shape).reshape(drops, users)
+    starts = None if start is None else arguments.shaped_like("start", start, shape)
+    starts = None if starts is None else starts.reshape(drops, users)
     if limits.min_rates is None and limits.max_rates is None:
-        stages = stacks.tighten(flat, starts, tolerance, max_seconds)
+        stages = stacks.tighten(with_stand_ins(flat), starts, tolerance, max_seconds)
     else:
         stages = stacks.tighten_each(flat, limits, starts, tolerance, max_seconds)
     for stack in stages:

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxsumrate import checks
 from jaxsumrate.certificates import boxes, interior_point, transport
-from jaxsumrate.problem import Problem, require_affine, tightened
+from jaxsumrate.problem import Problem, single_affine, tightened, with_stand_ins
 
 
 def upper_bound(problem: Problem) -> Array:
@@ -20,8 +20,7 @@ def upper_bound(problem: Problem) -> Array:
     Args:
         problem: one affine problem; `vmap` a batch.
     """
-    require_affine(problem, "upper_bound")
-    checks.require_float64("upper_bound", problem.weights)
+    problem = checks.in_float64("upper_bound", single_affine(problem, "upper_bound"))
     return jax.jit(_upper_bound)(problem)
 
 
@@ -43,7 +42,7 @@ def _one_at_a_time(problem: Problem) -> Array:
 
 @jax.custom_jvp
 def _upper_bound(problem: Problem) -> Array:
-    return _one_at_a_time(tightened(problem))
+    return _one_at_a_time(tightened(with_stand_ins(problem)))
 
 
 @_upper_bound.defjvp

@@ -61,7 +61,7 @@ def run(
         For each drop the incumbent, the bound, and the number of boxes examined.
     """
     drops, room = len(bounds), DEPTH * BATCH
-    high = jnp.pad(problems.p_max, ((0, room), (0, 0)))
+    high = jnp.pad(jnp.where(problems.weights > 0, problems.p_max, 0), ((0, room), (0, 0)))
     owners = jnp.pad(jnp.arange(drops), (0, room))
     pool = Pool(
         boxes=Box(0 * high, high),

@@ -72,8 +72,8 @@ def init(problem: Problem) -> Stack:
     """A small stack, which most searches never outgrow, holding the whole range of powers."""
     is_long = LONG_SEARCH_USERS < len(problem.p_max) <= MANY_USERS
     room = BATCHES_PER_STACK * (FULL_BATCH if is_long else FIRST_BATCH)
-    # Built by NumPy, which has nothing to compile.
-    high = np.tile(np.asarray(problem.p_max), (room, 1))
+    # Built by NumPy, which has nothing to compile. A user of no weight is best off.
+    high = np.tile(np.where(np.asarray(problem.weights) > 0, problem.p_max, 0), (room, 1))
     whole = Box(*jax.device_put((np.zeros_like(high), high)))
     return Stack(whole, *jax.device_put((np.full(room, np.inf), np.array(1), np.zeros(()))))
 

@@ -14,7 +14,7 @@ from jaxsumrate.certificates.compiling import jit_by_size
 from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.certificates.search_state import Report, SearchState
-from jaxsumrate.problem import Problem
+from jaxsumrate.problem import Problem, with_stand_ins
 from jaxsumrate.solvers import rate_limits
 from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
@@ -31,7 +31,7 @@ def tighten(
     """Yields ever tighter certificates. Rate limits are reduced away, and each answer restored."""
     began = time.monotonic()
     if limits.min_rates is None and limits.max_rates is None:
-        objective = Objective(problem)
+        objective = Objective(jax.device_put(with_stand_ins(problem)))
         yield from _stages(objective, objective, start, tolerance, began, max_seconds)
         return
 
@@ -94,7 +94,7 @@ def _reduced(
     # The true minimum, which the reduction's may fall short of by rounding.
     granted = jnp.zeros(()) if exact is None else problem.weights @ limits.min_rates
     # The minimum rates and the caps are themselves rounded, and none that matters is above this.
-    rounding = boxes.rounding(problem) * interference_free_bound(problem)
+    rounding = boxes.rounding(problem) * interference_free_bound(with_stand_ins(problem))
     return exact, next(objectives), next(objectives), start, granted, rounding
 
 

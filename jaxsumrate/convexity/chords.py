@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsumrate import checks
-from jaxsumrate.convexity.conditions import needed_limits
+from jaxsumrate.convexity.conditions import needed_limits, testable
 from jaxsumrate.convexity.sampling import SAMPLE_RANGE, first_violation, radius_at, require_domain
 from jaxsumrate.general import Function, GeneralProblem
 from jaxsumrate.linalg import radius_is_below
-from jaxsumrate.problem import AnyProblem, Problem, require_single
+from jaxsumrate.problem import AnyProblem, Problem, single
 from jaxsumrate.region import spectral_radius
 
 # A point counts as above its chord beyond this relative margin, which covers rounding.
@@ -74,13 +74,15 @@ def sampled(
         alphas: the number of evenly spaced inner points on each.
         limit: the only l to test, numbered as in the result; by default, all.
     """
-    require_single(problem)
-    checks.require_float64("a convexity test", problem.weights)
+    problem = single(problem, "a convexity test")
     require_domain(domain)
     checks.require_count("pairs", pairs)
     checks.require_count("alphas", alphas)
     if isinstance(problem, GeneralProblem):
+        if problem.weights.dtype != np.float64:
+            raise ValueError("a convexity test needs a general problem whose functions are float64")
         return _search_general(key, problem, domain, pairs, alphas)
+    problem = testable(problem)
     limits = np.arange(len(problem.budgets) + len(problem.p_max))
     if limit is not None and limit not in limits:
         raise ValueError(f"limit must be from 0 to {limits[-1]}, not {limit!r}")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate import checks
-from jaxsumrate.problem import Problem, require_affine
+from jaxsumrate.problem import Problem, single_affine, with_stand_ins
 
 # An inverse with fewer correct digits than this proves nothing.
 MAX_RELATIVE_ERROR = 1e-6
@@ -27,8 +27,7 @@ def is_inverse_z(problem: Problem) -> Array:
     If so, the spectral radius function is convex in the SINRs and in the rates, and both of the
     paper's algorithms reach the global optimum. A singular `M_l` gives False.
     """
-    require_testable(problem)
-    return _is_inverse_z(problem)
+    return _is_inverse_z(testable(problem))
 
 
 def is_region_convex(problem: Problem) -> Array:
@@ -37,14 +36,14 @@ def is_region_convex(problem: Problem) -> Array:
     If so, the rate region is convex, and every KKT point is a global optimum. This is implied by
     `is_inverse_z`. False means "not shown", not "not convex".
     """
-    require_testable(problem)
-    return _is_region_convex(problem)
+    return _is_region_convex(testable(problem))
 
 
-def require_testable(problem: Problem) -> None:
-    """Raises unless `problem` is a single affine problem in float64."""
-    require_affine(problem, "this convexity test")
-    checks.require_float64("a convexity test", problem.weights)
+def testable(problem: Problem) -> Problem:
+    """A single affine problem in float64, whose `M_l` are zero for the users who are off."""
+    problem = checks.in_float64("a convexity test", single_affine(problem, "this convexity test"))
+    noise = jnp.where(problem.p_max == 0, 0, problem.noise)
+    return with_stand_ins(problem)._replace(noise=noise, p_max=problem.p_max)
 
 
 def needed_limits(problem: Problem) -> Array:
@@ -106,7 +105,7 @@ def _is_inverse_z(problem: Problem) -> Array:
     identity = jnp.eye(len(problem.p_max))
 
     def test(matrix: Array) -> Array:
-        inverse, error = _solve_with_error(matrix, identity)
+        inverse, error = _solve_with_error(matrix + jnp.diag(problem.p_max == 0), identity)
         regular = jnp.all(jnp.diagonal(error) < MAX_RELATIVE_ERROR * jnp.diagonal(inverse))
         return regular & _is_nonnegative(-inverse, error, identity == 0)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate import checks
-from jaxsumrate.convexity.conditions import needed_limits, require_testable
+from jaxsumrate.convexity.conditions import needed_limits, testable
 from jaxsumrate.convexity.sampling import SAMPLE_RANGE, first_violation, radius_at, require_domain
 from jaxsumrate.problem import Problem
 
@@ -52,7 +52,7 @@ def hessian(
         domain: "rate" or "sinr".
         points: how many to try for each limit.
     """
-    require_testable(problem)
+    problem = testable(problem)
     require_domain(domain)
     checks.require_count("points", points)
     return _search(key, problem, domain, points)

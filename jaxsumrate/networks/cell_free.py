@@ -9,10 +9,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.arguments import per_user
+from jaxsumrate.arrays import as_numpy
 from jaxsumrate.networks import combiners, estimates, lsfd, moments, uatf
 from jaxsumrate.networks.moments import Moments
 from jaxsumrate.networks.scheme import Scheme
-from jaxsumrate.problem import Problem, per_user
+from jaxsumrate.problem import Problem
 
 # Enough to bring a rate within a few per cent of its limit, in seconds on the book's network.
 SAMPLES = 500
@@ -68,7 +70,7 @@ def from_covariances(
         raise ValueError(f"p_max must be a scalar or [users], not of shape {powers.shape}")
     budgets = _checked_ap_power(ap_power, p_max, link, points)
 
-    dtype = checks.float_dtype(covariances.real if hasattr(covariances, "real") else None)
+    dtype = checks.float_dtype(getattr(as_numpy(covariances), "real", None))
     # In units of its full power every user sends with power 1, whatever the user's own units.
     received = matrices * powers[:, None, None, None]
     received = jnp.asarray(received, np.result_type(dtype, np.complex64))
@@ -130,7 +132,7 @@ def _at_unit_power(
 
 def _checked_covariances(covariances: ArrayLike) -> Any:
     traced = checks.is_traced(covariances)
-    matrices: Any = jnp.asarray(covariances) if traced else np.asarray(covariances)
+    matrices: Any = jnp.asarray(covariances) if traced else np.asarray(as_numpy(covariances))
     shape = matrices.shape
     is_square = len(shape) == 4 and shape[3] in (1, shape[2])
     if not is_square or 0 in shape or matrices.dtype.kind not in "iufc":

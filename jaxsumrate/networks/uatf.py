@@ -8,6 +8,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.arrays import as_numpy
 from jaxsumrate.networks.fading import squared
 from jaxsumrate.networks.moments import USER_BATCH, Moments
 from jaxsumrate.problem import Problem, make_problem
@@ -106,7 +107,7 @@ def sample_moments(channels: Array, combiner: Array, user: Array) -> tuple[Array
 
 def _unit_samples(name: str, samples: ArrayLike) -> tuple[Array, Any]:
     """Samples scaled to a largest magnitude of 1, since their fourth powers must stay in range."""
-    array: Any = jnp.asarray(samples) if checks.is_traced(samples) else np.asarray(samples)
+    array: Any = checks.array_module(samples).asarray(as_numpy(samples))
     if array.ndim != 3 or array.size == 0:
         raise ValueError(f"{name} must be [samples, users, antennas], not of shape {array.shape}")
     if not checks.is_traced(array):

@@ -9,6 +9,7 @@ from jaxsumrate.region.radius import (
     PowersForRates,
     boundary,
     powers_for_rates,
+    regular_boundary,
     sinr_for_rates,
     spectral_radius,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "PowersForRates",
     "boundary",
     "powers_for_rates",
+    "regular_boundary",
     "sinr_for_rates",
     "spectral_radius",
 ]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
+from jaxsumrate import arguments, checks
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.general import GeneralProblem
-from jaxsumrate.problem import AnyProblem, user_vector
+from jaxsumrate.problem import AnyProblem, single, user_vector, with_stand_ins
 from jaxsumrate.region import affine, nonlinear
 from jaxsumrate.region.point import Boundary
 
@@ -29,6 +29,7 @@ def spectral_radius(problem: AnyProblem, sinr: ArrayLike) -> Array:
     `jax.grad` gives the paper's subgradient. If the eigenproblem fails, an eager call raises and
     a traced one gives NaN; `region.boundary` returns the flag instead.
     """
+    problem = single(problem, "spectral_radius")
     point = boundary(problem, user_vector(problem, "sinr", sinr))
     if not checks.is_traced(point) and not point.converged:
         raise ArithmeticError("the Perron iteration did not converge at this sinr")
@@ -39,8 +40,17 @@ def spectral_radius(problem: AnyProblem, sinr: ArrayLike) -> Array:
 def boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) -> Boundary:
     """Solves the nonlinear eigenproblem `radius * p = sinr * ‖p‖ F(p / ‖p‖)`.
 
-    `guess`, the answer for nearby SINRs, saves time.
+    `guess`, the answer for nearby SINRs, saves time. The radius is infinite if a user who is off
+    is to have any SINR.
     """
+    off = problem.p_max == 0
+    point = regular_boundary(with_stand_ins(problem), jnp.where(off, 0, sinr), guess)
+    return point._replace(radius=jnp.where(jnp.any(off & (sinr > 0)), jnp.inf, point.radius))
+
+
+@jax.jit
+def regular_boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) -> Boundary:
+    """`boundary`, for a problem in which nobody is off."""
     return _routines(problem).boundary(problem, sinr, guess)
 
 
@@ -60,12 +70,16 @@ def powers_for_rates(problem: AnyProblem, rates: ArrayLike) -> PowersForRates:
         The powers, and whether they are within the limits, up to rounding. If not, they are the
         powers that it would take, or infinite where no powers reach the rates.
     """
-    return _least_powers(problem, sinr_for_rates(user_vector(problem, "rates", rates)))
+    problem = single(problem, "powers_for_rates")
+    rates = user_vector(problem, "rates", arguments.in_nats("rates", rates))
+    return _least_powers(problem, sinr_for_rates(rates))
 
 
 @jax.jit
 def _least_powers(problem: AnyProblem, sinr: Array) -> PowersForRates:
-    point, on = boundary(problem, sinr), sinr > 0
+    hopeless = (problem.p_max == 0) & (sinr > 0)
+    sinr, problem = jnp.where(problem.p_max == 0, 0, sinr), with_stand_ins(problem)
+    point, on = regular_boundary(problem, sinr), sinr > 0
     unit = lax.stop_gradient(point.positive_powers(problem.p_max))
     powers = jnp.where(on, _routines(problem).fixed_point(problem, sinr, unit), 0)
 
@@ -74,7 +88,8 @@ def _least_powers(problem: AnyProblem, sinr: Array) -> PowersForRates:
     # On the boundary the system is nearly singular, but there the Perron vector is the answer.
     spoilt = feasible & ~(reached & (problem.norm(powers) <= 1))
     powers = jnp.where(reached | ~on, powers, jnp.inf)
-    return PowersForRates(jnp.where(spoilt, point.powers, powers), feasible)
+    powers = jnp.where(hopeless, jnp.inf, jnp.where(spoilt, point.powers, powers))
+    return PowersForRates(powers, feasible & ~hopeless.any())
 
 
 def _routines(problem: AnyProblem) -> ModuleType:

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from jaxsumrate import checks
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, total
-from jaxsumrate.problem import AnyProblem, Problem, sinr, user_vector
+from jaxsumrate.problem import AnyProblem, Problem, single, sinr, user_vector, with_stand_ins
 from jaxsumrate.projection import hsd_step
-from jaxsumrate.region import Boundary, boundary, sinr_for_rates
+from jaxsumrate.region import Boundary, regular_boundary, sinr_for_rates
 from jaxsumrate.schedules import geometric, power_law
 from jaxsumrate.solvers.optimality import weight_scale
 from jaxsumrate.solvers.solution import (
@@ -129,7 +129,8 @@ def scaled(
     schedule = geometric(
         first, FIRST_STEP * size * last_share, int(FALLING_SHARE * FIRST_ORDER_STEPS)
     )
-    step_sizes = schedule(jnp.arange(FIRST_ORDER_STEPS)) / weight_scale(problem.weights)
+    heaviest = weight_scale(with_stand_ins(problem).weights)
+    step_sizes = schedule(jnp.arange(FIRST_ORDER_STEPS)) / heaviest
     return run(problem, domain, finish, domain.from_sinr(sinr(problem, powers)), step_sizes)
 
 
@@ -142,7 +143,7 @@ def step(
         return -total(problem.weights * domain.to_rates(point))
 
     def constraint(point: Array) -> tuple[Array, Boundary]:
-        found = boundary(problem, domain.to_sinr(point), state.guess)
+        found = regular_boundary(problem, domain.to_sinr(point), state.guess)
         return found.radius, found
 
     point, seen = hsd_step(objective, constraint, state.point, step_size, upper=upper, has_aux=True)
@@ -155,6 +156,7 @@ def run(
 ) -> Trace:
     """Scans `step` over the step sizes, and turns the last iterate into powers."""
     upper = domain.from_sinr(BOX_FACTOR * (1 + jnp.max(problem.solo_sinr())))
+    start, problem = jnp.where(problem.p_max == 0, 0, start), with_stand_ins(problem)
 
     def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Boundary]]:
         following = step(problem, domain, upper, state, step_size)
@@ -202,6 +204,7 @@ def _start(
     schedule: optax.Schedule,
     start: ArrayLike | None,
 ) -> Trace:
+    problem = single(problem, "HSD")
     checks.require_count("steps", steps)
     point = user_vector(problem, "start", PAPER_START if start is None else start)
     step_sizes = checks.nonnegative("step size", jax.vmap(schedule)(jnp.arange(steps)))

@@ -12,8 +12,9 @@ from jaxsumrate.general import GeneralProblem
 from jaxsumrate.problem import (
     AnyProblem,
     Problem,
-    require_affine,
-    require_single,
+    refuse_general,
+    single,
+    single_affine,
     sinr,
     user_vector,
 )
@@ -48,9 +49,9 @@ def solve(
         method: "auto" tries many starts, switches users on and off, and finishes with Newton's
             method. "hsd" and "hsd-sinr" are the paper's Algorithms 1 and 2, with step sizes scaled
             to the problem. They and "wmmse" start at full power.
-        min_rates: the least rate of each user, in nats: a scalar or `[N]`. If they cannot be met,
-            the status is `INFEASIBLE`, and the powers meet the largest common share of the SINRs
-            that they stand for.
+        min_rates: the least rate of each user, in nats or as text such as "2bits": a scalar or
+            `[N]`. If they cannot be met, the status is `INFEASIBLE`, and the powers meet the
+            largest common share of the SINRs that they stand for.
         max_rates: the greatest rate of each user, likewise; infinity for none. Only for "auto".
         start: `[N]` powers to begin with, in place of the usual starts. With "auto", the answer is
             at least as good as they are, if they are feasible.
@@ -60,15 +61,15 @@ def solve(
         can be from the global optimum. With "auto" and an affine problem, the solution can be
         differentiated with respect to the problem and the rate limits.
     """
-    require_single(problem)
+    problem = single(problem, "solve")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if max_rates is not None and method != "auto":
         raise ValueError(f"max_rates needs method='auto', not {method!r}")
     if min_rates is not None or max_rates is not None:
-        require_affine(problem, "a rate limit")
+        refuse_general(problem, "a rate limit")
     if method == "wmmse":
-        require_affine(problem, "WMMSE")
+        refuse_general(problem, "WMMSE")
     given = None if start is None else user_vector(problem, "start", start)
     if isinstance(problem, GeneralProblem):
         return _general(problem, method, given)
@@ -96,7 +97,7 @@ def alpha_fair(
         alpha: a scalar, not negative. It may be traced.
         min_rates: as for `solve`, like `max_rates`.
     """
-    require_affine(problem, "alpha_fair")
+    problem = single_affine(problem, "alpha_fair")
     order = jnp.asarray(checks.nonnegative("alpha", alpha), problem.weights.dtype)
     if order.ndim:
         raise ValueError(f"alpha must be a scalar (vmap over several), not of shape {order.shape}")
@@ -104,13 +105,12 @@ def alpha_fair(
 
 
 def max_min(problem: AnyProblem) -> Solution:
-    """The powers with the best worst SINR, which all users then share. Weights play no part.
+    """The powers with the best worst SINR, which all who are on then share, whatever the weights.
 
     They are the eigenvector of the region's eigenproblem for SINRs of 1, and reach one over its
     radius. The solution's residual is the relative spread of its SINRs.
     """
-    require_single(problem)
-    return _max_min(problem)
+    return _max_min(single(problem, "max_min"))
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -159,7 +159,8 @@ def _first_order(
 
 @jax.jit
 def _max_min(problem: AnyProblem) -> Solution:
-    powers = problem.within_limits(boundary(problem, jnp.ones_like(problem.weights)).powers)
+    on = problem.p_max != 0
+    powers = problem.within_limits(boundary(problem, on.astype(problem.p_max.dtype)).powers)
     reached = sinr(problem, powers)
-    spread = 1 - reached.min() / reached.max()
+    spread = jnp.where(on.any(), 1 - reached.min(where=on, initial=jnp.inf) / reached.max(), 0)
     return make_solution(problem, powers, spread, optimality.tolerance(powers.dtype))

@@ -125,10 +125,10 @@ class Objective:
 
     def capped(self, powers: Array) -> Array:
         """The least powers that give each user its SINR at `powers`, or its cap if that is less."""
+        # A user of no weight is best off. That includes one whose cap leaves it nothing.
+        powers = jnp.where(self.problem.weights == 0, 0, powers)
         if self.max_sinr is None:
             return powers
-        # A user whose cap leaves it nothing has been given no weight.
-        powers = jnp.where(self.problem.weights > 0, powers, 0)
         interference = self.problem.interference(powers)
         kept = jnp.minimum(self.max_sinr * interference / powers, 1)
         # Solved for the share that each power falls by, which is zero if no cap is exceeded.

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
+from jaxsumrate import arguments, checks
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.linalg import largest, matmul, matvec, total
-from jaxsumrate.problem import Problem, per_user, tightened
+from jaxsumrate.problem import Problem, tightened, with_stand_ins
 from jaxsumrate.region import boundary, sinr_for_rates
 from jaxsumrate.solvers.objective import Fairness, Objective
 from jaxsumrate.solvers.solution import Solution, Status, make_solution
@@ -64,20 +64,17 @@ def checked(
 ) -> RateLimits:
     """The limits in the shape and dtype of the weights, also for a stack. A cap may be infinite."""
     shape, dtype = problem.weights.shape, problem.weights.dtype
-    if max_rates is not None and not checks.is_traced(max_rates):
-        caps = checks.real_array("max_rates", max_rates)
-        max_rates = np.minimum(caps, np.finfo(dtype).max)
+    given = arguments.in_one_order({"min_rates": min_rates, "max_rates": max_rates})
 
     def array(name: str, value: ArrayLike | None) -> Any:
         if value is None:
             return None
-        rates = per_user(name, value, shape[-1])
-        if rates.shape not in (shape, shape[-1:]):
-            raise ValueError(f"{name} has shape {rates.shape}, which does not fit users {shape}")
-        xp: Any = jnp if checks.is_traced(rates) else np
-        return xp.broadcast_to(rates, shape).astype(dtype)
+        rates = checks.real_array(name, arguments.in_nats(name, value))
+        if name == "max_rates" and not checks.is_traced(rates):
+            rates = np.minimum(rates, np.finfo(dtype).max)
+        return arguments.shaped_like(name, rates, shape).astype(dtype)
 
-    low, high = limits = RateLimits(array("min_rates", min_rates), array("max_rates", max_rates))
+    low, high = limits = RateLimits(*(array(*item) for item in given.items()))
     if low is not None and high is not None and not checks.is_traced(limits):
         checks.refuse("min_rates", low, low > high, "it is above that user's max_rates")
     return limits
@@ -91,9 +88,11 @@ def reduce(problem: Problem, limits: RateLimits, *, optimistic: bool = False) ->
     """
     if limits.min_rates is None:
         return None
-    coupling, noise, _, budgets, weights = problem
+    off = problem.p_max == 0
+    coupling, noise, _, budgets, weights = problem = with_stand_ins(problem)
     consistent = limits.max_rates is None or jnp.all(limits.min_rates <= limits.max_rates)
-    rates = limits.min_rates
+    consistent &= ~jnp.any(off & (limits.min_rates > 0))
+    rates = jnp.where(off, 0, limits.min_rates)
     if limits.max_rates is not None:
         rates = jnp.where(rates > limits.max_rates, limits.max_rates, rates)
     targets = sinr_for_rates(rates)
@@ -134,7 +133,7 @@ def objective(
 ) -> Objective:
     """What is left to maximise once the minimum rates are granted."""
     granted = jnp.zeros_like(problem.noise) if reduction is None else reduction.granted
-    problem = problem if reduction is None else reduction.problem
+    problem = with_stand_ins(problem) if reduction is None else reduction.problem
     fairness = None if alpha is None else Fairness(alpha, granted)
     if limits.max_rates is None:
         return Objective(problem, None, fairness)
@@ -156,6 +155,7 @@ def pinned(limits: RateLimits) -> Array | bool:
 
 def extra_powers(problem: Problem, reduction: Reduction | None, powers: Array) -> Array:
     """The q of given powers: by how much each exceeds what its target needs, or zero."""
+    powers = jnp.where(problem.p_max == 0, 0, powers)
     if reduction is None:
         return powers
     return jnp.maximum(powers - jnp.expm1(reduction.granted) * problem.interference(powers), 0)

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
 from jaxsumrate.linalg import vecmat
-from jaxsumrate.problem import Problem, require_affine, sinr, sum_rate, user_vector
-from jaxsumrate.region import boundary
+from jaxsumrate.problem import Problem, single_affine, sinr, sum_rate, user_vector, with_stand_ins
+from jaxsumrate.region import regular_boundary
 from jaxsumrate.solvers.bisection import budget_multipliers
 from jaxsumrate.solvers.optimality import kkt_residual
 from jaxsumrate.solvers.solution import (
@@ -41,11 +41,11 @@ def wmmse(problem: Problem, *, steps: int = 200, start: ArrayLike | None = None)
         start: feasible powers; by default `p_max`, scaled down to the budgets. A user who starts
             at zero stays there.
     """
-    require_affine(problem, "WMMSE")
+    problem = single_affine(problem, "WMMSE")
     checks.require_count("steps", steps)
     if start is None:
         return _run(problem, problem.within_limits(problem.p_max), steps)
-    powers = user_vector(problem, "start", start)
+    powers = jnp.where(problem.p_max == 0, 0, user_vector(problem, "start", start))
     if not checks.is_traced(problem, powers) and problem.norm(powers) > 1 + START_SLACK:
         raise ValueError(f"start is {problem.norm(powers):g} times what the power limits allow")
     return _run(problem, powers, steps)
@@ -89,10 +89,12 @@ def first_order_solution(problem: Problem, powers: Array) -> Solution:
 
 @functools.partial(jax.jit, static_argnames="steps")
 def _run(problem: Problem, start: Array, steps: int) -> Trace:
+    problem = with_stand_ins(problem)
+
     def advance(state: State, _: None) -> tuple[State, Array]:
         return step(problem, state), state.powers
 
     _, iterates = lax.scan(advance, init(problem, start), length=steps)
     sum_rates = jax.vmap(sum_rate, (None, 0))(problem, iterates)
-    radii = lax.map(lambda powers: boundary(problem, sinr(problem, powers)).radius, iterates)
+    radii = lax.map(lambda p: regular_boundary(problem, sinr(problem, p)).radius, iterates)
     return Trace(iterates, sum_rates, radii, first_order_solution(problem, iterates[-1]))

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxsumrate import checks
-from jaxsumrate.problem import RANKS, Problem, checked_fields, coupling_from_gains
+from jaxsumrate.fields import checked_fields, coupling_from_gains
+from jaxsumrate.problem import RANKS, Problem
 
 POWERS = ("p_max", "total_power", "noise", "sigma2")
 
@@ -66,7 +67,9 @@ def _problem(kind: str, fields: dict[str, Any]) -> Problem:
     limits = {key: fields.get(key) for key in ("p_max", "total_power", "budgets", "weights")}
     if kind == "gains":
         leak = fields.get("self_interference", 0)
-        coupling, noise = coupling_from_gains(fields["gains"], fields["noise"], leak)
+        coupling, noise, limits["heard"] = coupling_from_gains(
+            fields["gains"], fields["noise"], leak
+        )
     elif kind == "ck":
         signal = checks.nonnegative("bk", fields["bk"], strictly=True)
         heard = checks.nonnegative("ck", fields["ck"]).swapaxes(-1, -2)
@@ -76,7 +79,7 @@ def _problem(kind: str, fields: dict[str, Any]) -> Problem:
             noise = checks.nonnegative(name, fields[name], strictly=True) / signal
     else:
         coupling, noise = fields["coupling"], fields["noise"]
-    return checked_fields(coupling, noise, checks.float_dtype(), **limits)
+    return Problem(**checked_fields(coupling, noise, checks.float_dtype(), **limits))
 
 
 def _with_advice(message: str) -> str:
