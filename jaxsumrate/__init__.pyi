@@ -6,9 +6,9 @@ from . import networks as networks
 from . import region as region
 from . import schedules as schedules
 from . import sweeps as sweeps
+from .bounds.direct import upper_bound as upper_bound
 from .certificates.certify import Certificate as Certificate
 from .certificates.certify import certify as certify
-from .certificates.direct import upper_bound as upper_bound
 from .eigenpair import perron as perron
 from .files.loading import load_problem as load_problem
 from .files.loading import load_study as load_study

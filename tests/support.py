@@ -14,7 +14,7 @@ import pytest
 
 import jaxsumrate as jsr
 from jaxsumrate.certificates import incumbents
-from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.objectives import Objective
 
 ROOT = Path(__file__).parent.parent
 CASES = {case["name"]: case for case in json.loads((ROOT / "tests/data/cases.json").read_text())}

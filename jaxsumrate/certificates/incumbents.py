@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import KktPoint
 from jaxsumrate.solvers import multistart
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import KktPoint
 from jaxsumrate.solvers.solution import Solution
 from jaxsumrate.trees import select
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate.bounds.boxes import Box
 from jaxsumrate.certificates import search
-from jaxsumrate.certificates.boxes import Box
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.problem import Problem
 from jaxsumrate.trees import take

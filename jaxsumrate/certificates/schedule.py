@@ -7,9 +7,9 @@ from collections.abc import Generator, Iterator
 import numpy as np
 from tqdm import tqdm
 
+from jaxsumrate.bounds.half_spaces import convexity_bound
 from jaxsumrate.certificates import power_search, sinr_search
 from jaxsumrate.certificates.certificate import Certificate
-from jaxsumrate.certificates.half_spaces import convexity_bound
 from jaxsumrate.certificates.portfolio import interleave
 from jaxsumrate.certificates.search_state import Report, SearchState
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsumrate.certificates import boxes
-from jaxsumrate.certificates.boxes import Box
+from jaxsumrate.bounds import boxes
+from jaxsumrate.bounds.boxes import Box
 from jaxsumrate.certificates.compiling import jit_by_size
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.problem import Problem

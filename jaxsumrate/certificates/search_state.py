@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsumrate.certificates import boxes, incumbents
+from jaxsumrate.bounds import boxes
+from jaxsumrate.certificates import incumbents
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.incumbents import Incumbent
+from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.solution import Solution
 
 # No gap is aimed for below this many times a bound's own rounding, since boxes would never close.

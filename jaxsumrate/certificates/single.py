@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsumrate.certificates import boxes, incumbents, ranges, schedule
+from jaxsumrate.bounds import boxes
+from jaxsumrate.bounds.direct import interference_free_bound
+from jaxsumrate.certificates import incumbents, ranges, schedule
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.compiling import jit_by_size
-from jaxsumrate.certificates.direct import interference_free_bound
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.certificates.search_state import Report, SearchState
+from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem, with_stand_ins
 from jaxsumrate.solvers import rate_limits
-from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import Solution
 

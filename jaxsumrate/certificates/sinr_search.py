@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsumrate.certificates import boxes, interior_point, transport
-from jaxsumrate.certificates.direct import interference_free_bound
-from jaxsumrate.certificates.interior_point import State
+from jaxsumrate.bounds import boxes, interior_point, transport
+from jaxsumrate.bounds.direct import interference_free_bound
+from jaxsumrate.bounds.interior_point import State
+from jaxsumrate.bounds.transport import Forms, by_user
 from jaxsumrate.certificates.search_state import Report, Search, SearchState
-from jaxsumrate.certificates.transport import Forms, by_user
 from jaxsumrate.problem import Problem
 
 # A secant is drawn for `log(s + c)`, with `low + c` this share of the interval, or of an SINR of 1.

@@ -14,8 +14,8 @@ from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.incumbents import Incumbent
 from jaxsumrate.certificates.search_state import Report, SearchState, closing_gap
 from jaxsumrate.linalg import map_batch
+from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers.objective import Objective
 from jaxsumrate.solvers.rate_limits import RateLimits
 from jaxsumrate.solvers.solution import Solution
 from jaxsumrate.trees import take

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate import optimality
 from jaxsumrate.linalg import largest, matmul, matvec, solve_definite, total, vecmat
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import KktPoint, budget_sizes, kkt_residual, marginals, tolerance
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers import optimality
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import KktPoint, budget_sizes, kkt_residual, marginals, tolerance
 from jaxsumrate.trees import select
 
 # Most starts need under ten steps, and gains over twelve decades up to about a hundred.

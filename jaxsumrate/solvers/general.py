@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsumrate import optimality
 from jaxsumrate.general import Function, GeneralProblem
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers import barrier, hsd, multistart, optimality, smooth, switching
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import KktPoint
+from jaxsumrate.solvers import barrier, hsd, multistart, smooth, switching
 from jaxsumrate.solvers.solution import (
     FIRST_ORDER_TOLERANCE,
     Solution,

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from jaxsumrate import checks
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, total
+from jaxsumrate.optimality import weight_scale
 from jaxsumrate.problem import AnyProblem, Problem, single, sinr, user_vector, with_stand_ins
 from jaxsumrate.projection import hsd_step
 from jaxsumrate.region import Boundary, regular_boundary, sinr_for_rates
 from jaxsumrate.schedules import geometric, power_law
-from jaxsumrate.solvers.optimality import weight_scale
 from jaxsumrate.solvers.solution import (
     FIRST_ORDER_STEPS,
     FIRST_ORDER_TOLERANCE,

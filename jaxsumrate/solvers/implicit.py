@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate import optimality
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import KktPoint, is_full, marginals
 from jaxsumrate.problem import sum_rate
-from jaxsumrate.solvers import optimality
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import KktPoint, is_full, marginals
 from jaxsumrate.solvers.solution import Solution
 
 # Stands in for a sum rate of zero. Its reciprocal is still a float32.

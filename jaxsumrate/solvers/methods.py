@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
+from jaxsumrate import checks, optimality
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.problem import (
     AnyProblem,
@@ -19,7 +19,7 @@ from jaxsumrate.problem import (
     user_vector,
 )
 from jaxsumrate.region import boundary
-from jaxsumrate.solvers import general, hsd, implicit, optimality, rate_limits
+from jaxsumrate.solvers import general, hsd, implicit, rate_limits
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
 from jaxsumrate.solvers.rate_limits import RateLimits
 from jaxsumrate.solvers.solution import (

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsumrate.linalg import largest
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import KktPoint, cross_coupling, kkt_residual, tolerance
 from jaxsumrate.solvers import barrier, newton, switching, warm_up
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import KktPoint, cross_coupling, kkt_residual, tolerance
 from jaxsumrate.solvers.solution import Solution, make_solution
 from jaxsumrate.trees import select, take
 

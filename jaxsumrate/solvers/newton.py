@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate import optimality
 from jaxsumrate.linalg import largest, solve_definite, total
+from jaxsumrate.optimality import Marginals, marginals, tolerance, user_errors
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers import optimality
-from jaxsumrate.solvers.optimality import Marginals, marginals, tolerance, user_errors
 
 # Most starts need under ten, and the worst seen about a hundred.
 MAX_STEPS = 200

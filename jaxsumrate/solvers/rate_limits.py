@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from jaxsumrate import arguments, checks
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.linalg import largest, matmul, matvec, total
+from jaxsumrate.objectives import Fairness, Objective
 from jaxsumrate.problem import Problem, tightened, with_stand_ins
 from jaxsumrate.region import boundary, sinr_for_rates
-from jaxsumrate.solvers.objective import Fairness, Objective
 from jaxsumrate.solvers.solution import Solution, Status, make_solution
 
 # 2⁶⁴ terms sum any series whose ratio float64 can tell from 1.

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate.linalg import diagonal, vecmat
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import cross_coupling
 from jaxsumrate.solvers import warm_up
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import cross_coupling
 from jaxsumrate.trees import select, take
 
 # Up to this many users form a single part, and every pattern of them on and off is a start.

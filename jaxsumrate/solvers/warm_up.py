@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate import optimality
 from jaxsumrate.linalg import largest, matvec, total, vecmat
+from jaxsumrate.objectives import Objective
+from jaxsumrate.optimality import marginals
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers import optimality
-from jaxsumrate.solvers.objective import Objective
-from jaxsumrate.solvers.optimality import marginals
 
 # A user who is off is raised to a power that costs the others this share of a nat.
 QUIET = 1e-3

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
 from jaxsumrate.linalg import vecmat
+from jaxsumrate.optimality import kkt_residual
 from jaxsumrate.problem import Problem, single_affine, sinr, sum_rate, user_vector, with_stand_ins
 from jaxsumrate.region import regular_boundary
 from jaxsumrate.solvers.bisection import budget_multipliers
-from jaxsumrate.solvers.optimality import kkt_residual
 from jaxsumrate.solvers.solution import (
     FIRST_ORDER_TOLERANCE,
     Solution,

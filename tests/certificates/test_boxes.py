@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from support import limit_rows, random_problem, sum_rates
 
-from jaxsumrate.certificates import boxes
-from jaxsumrate.certificates.logarithm import log1p
+from jaxsumrate.bounds import boxes
+from jaxsumrate.bounds.logarithm import log1p
 
 BOXES = 64
 shapes = pytest.mark.parametrize(("users", "budgets"), [(3, 0), (5, 2)])

@@ -21,19 +21,12 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import (
-    half_spaces,
-    portfolio,
-    schedule,
-    search,
-    search_state,
-    single,
-    sinr_search,
-)
+from jaxsumrate.bounds import half_spaces
+from jaxsumrate.bounds.half_spaces import convexity_bound, half_space
+from jaxsumrate.certificates import portfolio, schedule, search, search_state, single, sinr_search
 from jaxsumrate.certificates.certificate import Tolerance
 from jaxsumrate.certificates.certify import narrow
-from jaxsumrate.certificates.half_spaces import convexity_bound, half_space
-from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.objectives import Objective
 
 
 def hard_problem(users=70):

@@ -9,7 +9,7 @@ import jaxsumrate as jsr
 from jaxsumrate.certificates import sinr_search
 from jaxsumrate.certificates.certificate import Tolerance
 from jaxsumrate.certificates.search_state import SearchState
-from jaxsumrate.solvers.objective import Objective
+from jaxsumrate.objectives import Objective
 
 
 def searched(problem, reports):

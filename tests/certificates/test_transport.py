@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from support import brute_force, limit_rows, paper_drops, random_problem, stack, sum_rates
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import interior_point, sinr_search, transport
+from jaxsumrate.bounds import interior_point, transport
+from jaxsumrate.certificates import sinr_search
 from jaxsumrate.certificates.sinr_search import Box
 from jaxsumrate.linalg import inverse_cholesky
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from support import case_problem, random_problem
 
 import jaxsumrate as jsr
-from jaxsumrate.solvers.optimality import marginals
+from jaxsumrate.optimality import marginals
 
 
 def optimum(problem):

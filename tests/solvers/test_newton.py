@@ -18,7 +18,7 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.solvers import optimality
+from jaxsumrate import optimality
 
 
 @every_case

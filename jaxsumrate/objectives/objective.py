@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate import optimality
 from jaxsumrate.linalg import largest, matmul, matvec, total
 from jaxsumrate.problem import Problem, tightened
-from jaxsumrate.solvers import optimality
 
 
 class Fairness(NamedTuple):
@@ -43,6 +43,11 @@ class Objective:
     def is_plain(self) -> bool:
         """Whether it is a sum rate under per-user limits alone."""
         return self.max_sinr is None and self.fairness is None and not len(self.problem.budgets)
+
+    @property
+    def scaling_helps(self) -> bool:
+        """Whether raising all powers by one factor never lowers the value."""
+        return True
 
     @property
     def unit(self) -> Array:

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsumrate.certificates.logarithm import log1p
+from jaxsumrate.bounds.logarithm import log1p
 from jaxsumrate.linalg import diagonal, largest
+from jaxsumrate.optimality import cross_coupling, marginals
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers.optimality import cross_coupling, marginals
 
 # Keeps the scaling of powers that are all zero finite.
 LEAST_LOAD = 1e-300

@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsumrate.certificates.transport import Forms, Multipliers, proved_bound
+from jaxsumrate.bounds.transport import Forms, Multipliers, proved_bound
 from jaxsumrate.linalg import inverse_cholesky
 
 # Most networks of up to 256 users need 10 to 40, and a few strongly coupled ones twice that.

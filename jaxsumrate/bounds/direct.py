@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsumrate import checks
-from jaxsumrate.certificates import boxes, interior_point, transport
+from jaxsumrate.bounds import boxes, interior_point, transport
 from jaxsumrate.problem import Problem, single_affine, tightened, with_stand_ins
 
 

@@ -1,0 +1,1 @@
+"""Pure functions from a problem and multipliers to a proved number. See docs/bounds.md."""
