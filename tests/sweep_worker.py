@@ -53,6 +53,7 @@ if __name__ == "__main__":
         die_after_two_chunks()
     elif mode:
         join(*mode)
-    np.savez(
-        result, devices=jax.device_count(), **jsr.sweep(drop, DROPS, chunk_size=CHUNK, out=folder)
-    )
+    # A mesh of the caller's own must not get in the way.
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("own",))):
+        results = jsr.sweep(drop, DROPS, chunk_size=CHUNK, out=folder)
+    np.savez(result, devices=jax.device_count(), **results)

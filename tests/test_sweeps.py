@@ -8,7 +8,9 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -20,7 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsumrate as jsr
 from jaxsumrate import sweeps
-from jaxsumrate.sweeps import agreement, chunk_files, driver, fingerprint
+from jaxsumrate.sweeps import agreement, checkpoints, chunk_files, driver, fingerprint, program
 
 SMALL = {"drops": 10, "chunk_size": 4}
 
@@ -114,6 +116,29 @@ def test_drop_i_depends_on_the_seed_and_i_alone(chunk_size, batch_size):
     assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.parametrize("batch_size", [1, 4])
+def test_rbg_draws_do_not_depend_on_the_batch(generator, batch_size):
+    def with_its_own_key(key):
+        return uniform(jax.random.key(jax.random.bits(key, dtype="uint32"), impl=generator))
+
+    for default, function in ((generator, uniform), ("threefry2x32", with_its_own_key)):
+        with jax.default_prng_impl(default):
+            expected = [function(jax.random.fold_in(jax.random.key(0), i)) for i in range(4)]
+            assert_array_equal(jsr.sweep(function, 4, batch_size=batch_size), expected)
+
+
+def test_a_sweep_runs_under_the_callers_mesh(tmp_path, draws):
+    next(sweeps.chunks(uniform, **SMALL, out=tmp_path))
+    mesh = jax.make_mesh((1,), ("own",))
+    with jax.set_mesh(mesh):
+        assert_equal(jsr.sweep(uniform, **SMALL, out=tmp_path), draws[:10])
+        on_the_mesh = jnp.full(2, 2.0)
+        doubled = jsr.sweep(lambda key: on_the_mesh * uniform(key), 10, out=tmp_path / "other")
+        assert jax.sharding.get_mesh() == mesh
+    assert_equal(doubled, 2 * draws[:10])
+
+
 def test_results_may_be_empty_arrays():
     problems = jsr.sweep(lambda key: jsr.make_problem(jax.random.uniform(key), 1, p_max=1), 5)
     assert problems.budgets.shape == (5, 0, 1)
@@ -180,6 +205,108 @@ def test_a_large_array_that_the_function_closes_over_is_a_setting_too(tmp_path):
     assert_array_equal(jsr.sweep(lookup(table.copy()), 4, out=tmp_path), first)
     with pytest.raises(ValueError, match="another function"):
         jsr.sweep(lookup(np.where(table == 2500, 0, table)), 4, out=tmp_path)
+
+
+def root_of(samples):
+    @jax.jit
+    def step(x, a):
+        return jnp.mean(samples / (1 + a * x * samples))
+
+    def iterate(f, x):
+        return jax.lax.fori_loop(0, 20, lambda _, x: x - f(x), x)
+
+    def function(key):
+        a = jax.random.uniform(key)
+        return jax.lax.custom_root(lambda x: x - step(x, a), 1.0, iterate, lambda g, y: y / g(1.0))
+
+    return function
+
+
+def test_a_constant_inside_custom_root_is_in_the_fingerprint(tmp_path):
+    samples, limit = np.linspace(1, 2, 1000), jax.config.jax_embedded_constants_max_bytes
+    next(sweeps.chunks(root_of(samples), **SMALL, out=tmp_path))
+    samples[500] += 1e-9  # too little for the results to show
+    assert_refused(root_of(samples), tmp_path, "another function, or other values")
+    assert jax.config.jax_embedded_constants_max_bytes == limit
+
+
+def test_results_show_what_a_fingerprint_misses(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "fingerprint", lambda _: fingerprint.Fingerprint("f", "v", False))
+    monkeypatch.setattr(program, "_EMBEDDING_LIMIT", "an_option_that_jax_has_dropped")
+    samples = np.linspace(1, 2, 1000)
+    next(sweeps.chunks(root_of(samples), **SMALL, out=tmp_path))
+    assert_refused(root_of(5 * samples), tmp_path, "other results")
+
+
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [
+        ("jax_random_seed_offset", 7),
+        ("jax_threefry_partitionable", False),
+        ("jax_default_prng_impl", "rbg"),
+    ],
+)
+def test_a_setting_of_jax_that_changes_the_drops_is_refused(option, value, tmp_path, draws):
+    next(sweeps.chunks(uniform, **SMALL, out=tmp_path / "new"))
+    as_the_release_wrote(tmp_path / "old", result=draws)
+    before = getattr(jax.config, option)
+    jax.config.update(option, value)
+    try:
+        assert_refused(uniform, tmp_path / "new", "settings of JAX")
+        assert_refused(uniform, tmp_path / "old", "other results")
+    finally:
+        jax.config.update(option, before)
+
+
+def times(factor):
+    return lambda key: factor * uniform(key)
+
+
+def times_on_host(factor):
+    """Every factor gives the same fingerprint."""
+
+    def function(key):
+        draw = uniform(key)
+        return jax.pure_callback(lambda x: factor * x, draw, draw, vmap_method="expand_dims")
+
+    return function
+
+
+@pytest.mark.parametrize("make", [times, times_on_host])
+@pytest.mark.parametrize("factors", [(1, 2), (2, 2)])
+def test_two_sweeps_share_a_new_folder_only_if_they_agree(
+    make, factors, tmp_path, draws, monkeypatch
+):
+    gate, create = threading.Barrier(2, timeout=100), checkpoints._create
+
+    def together(path, write):
+        if path.name == "sweep.json" or make is times_on_host:
+            gate.wait()  # so both have found that the file is missing
+        return create(path, write)
+
+    monkeypatch.setattr(checkpoints, "_create", together)
+    streams = [sweeps.chunks(make(factor), **SMALL, out=tmp_path) for factor in factors]
+    with ThreadPoolExecutor(2) as pool:
+        runs = [pool.submit(list, stream) for stream in streams]
+    accepted = []
+    for factor, run in zip(factors, runs, strict=True):
+        if run.exception():
+            assert "holds a sweep with" in str(run.exception())
+        else:
+            accepted.append(factor)
+            assert_array_equal(np.concatenate(run.result()), factor * draws[:10])
+    assert accepted in ([[1], [2]] if factors == (1, 2) else [[2, 2]])
+    assert len(contents(tmp_path)) == 4
+    assert_equal(jsr.sweep(make(accepted[0]), **SMALL, out=tmp_path), accepted[0] * draws[:10])
+
+
+def test_a_file_system_without_hard_links_serves(tmp_path, draws, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(Path, "hardlink_to", refuse)
+    assert_equal(jsr.sweep(uniform, **SMALL, out=tmp_path), draws[:10])
+    assert len(contents(tmp_path)) == 4
 
 
 @dataclasses.dataclass
@@ -252,13 +379,16 @@ def test_what_cannot_be_swept_is_named(function, message):
         jsr.sweep(function, 2)
 
 
-def test_the_same_function_resumes_without_computing(tmp_path, computed):
+def test_the_same_function_computes_two_chunks_again_or_as_many_as_asked(tmp_path, computed):
     def function(key):
         jax.debug.callback(lambda _: None, uniform(key))
         return jnp.linalg.solve(jnp.diag(uniform(key)), jnp.ones(2))
 
     for note in ({"a": 1, "b": 2}, {"b": 2.0, "a": 1}):
         jsr.sweep(function, **SMALL, out=tmp_path, settings=note)
+    assert computed == [0, 1, 2, 0, 2]
+    computed.clear()
+    jsr.sweep(function, **SMALL, out=tmp_path, settings=note, recheck=10)
     assert computed == [0, 1, 2]
 
 
@@ -391,7 +521,7 @@ def test_any_name_and_dtype_comes_back_from_a_folder(tmp_path, computed):
 
     first = jsr.sweep(function, **SMALL, out=tmp_path)
     assert_equal(jsr.sweep(function, **SMALL, out=tmp_path), first)
-    assert computed == [0, 1, 2]
+    assert computed == [0, 1, 2, 0, 2]
     with np.load(tmp_path / "chunk-000000.npz") as chunk:
         assert_array_equal(chunk["file"], first["file"][:4])
         assert_array_equal(chunk["bfloat16"].view(jnp.bfloat16), first["bfloat16"][:4])
@@ -424,7 +554,13 @@ def test_damaged_and_foreign_chunks_are_computed_again(tmp_path, computed):
 
     computed.clear()
     assert_equal(jsr.sweep(uniform, **call, out=tmp_path / "a"), first)
-    assert computed == [1, 2, 3, 4, 5, 6, 7] and contents(tmp_path / "a") == sound
+    assert computed == list(range(8)) and contents(tmp_path / "a") == sound
+
+
+def test_a_folder_whose_only_chunk_is_damaged_starts_afresh(tmp_path, draws):
+    next(sweeps.chunks(uniform, **SMALL, out=tmp_path))
+    (tmp_path / "chunk-000000.npz").write_bytes(b"PK")
+    assert_equal(jsr.sweep(uniform, **SMALL, out=tmp_path), draws[:10])
 
 
 @pytest.mark.parametrize("compressed", [False, True])

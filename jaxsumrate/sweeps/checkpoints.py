@@ -9,7 +9,8 @@ import collections
 import hashlib
 import json
 import re
-from collections.abc import Mapping, Sequence
+import secrets
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,9 @@ from jaxsumrate.sweeps.fingerprint import Fingerprint
 FOLDER_VERSION = 2
 # However large the chunks, the first and the last of each writer are compared.
 MIN_RECHECKED_CHUNKS = 2
+# Where the fingerprint says little. A change that shows in one drop of a thousand escapes this many
+# with a probability of 2 %.
+RECHECKED_DROPS = 4096
 
 
 class Plan(NamedTuple):
@@ -46,7 +50,7 @@ class Plan(NamedTuple):
 
 
 class Checkpoints:
-    """Call `open`, then `require_same` for each chunk that it names, then `load` and `save`."""
+    """Call `open`, then `confirm` for each chunk that it names, then `load` and `save`."""
 
     def __init__(
         self, folder: Path, plan: Plan, results: Mapping[str, Any], fingerprint: Fingerprint
@@ -59,94 +63,105 @@ class Checkpoints:
         }
         self._settings = json.loads(to_json(plan._asdict()))
         self._writer = {"function": fingerprint.function, "versions": fingerprint.versions}
+        self._new_manifest: dict[str, Any] = {
+            "format_version": FOLDER_VERSION,
+            **self._settings,
+            "results": {name: list(result.shape) for name, result in results.items()},
+            "dtypes": {name: result.dtype.name for name, result in results.items()},
+            **self._writer,
+        }
         self._manifest_path = folder / "sweep.json"
         self._manifest: dict[str, Any] = {}
-        # The chunks that are accepted on the evidence of their results, with their stamps.
+        # The sound chunks that `open` found, with their stamps.
         self._accepted: dict[int, Stamp | None] = {}
 
-    def open(self, recheck: int) -> list[int]:
-        """Starts the folder, or checks that it is this sweep's.
+    def open(self, recheck: int | None) -> list[int]:
+        """Starts the folder, or checks that its manifest is this sweep's.
 
         Returns:
-            The chunks whose results must show what the fingerprint cannot: of each writer, enough
-            to hold `recheck` drops.
+            The chunks to compute and confirm: some of each writer's, or chunk 0 if there are none.
         """
         self.folder.mkdir(parents=True, exist_ok=True)
+        # Looked at first, since another sweep may start the folder at any moment.
+        occupied = any(not entry.name.startswith(".") for entry in self.folder.iterdir())
         if not self._manifest_path.exists():
-            if any(not entry.name.startswith(".") for entry in self.folder.iterdir()):
+            if occupied:
                 raise ValueError(f"{self.folder} is neither empty nor a sweep's folder")
-            self._start()
-            return []
+            _create(self._manifest_path, lambda path: save_fields(path, self._new_manifest))
         self._manifest = self._read_manifest()
         self._require_fields(self._settings)
-        if any(self._is_another_function(writer) for writer in self._writers()):
-            raise self._refusal("another function, or other values in it")
+        for writer in self._writers():
+            if writer["versions"] == self.fingerprint.versions and writer != self._writer:
+                raise self._refusal("another function, or other values in it or settings of JAX")
         stored = self._stored_indices()
         if stored:
-            # Version 1 has no dtypes; there, `_survey` finds them in the chunks.
-            self._require_fields({k: v for k, v in self._layout().items() if k in self._manifest})
+            self._require_layout(stored)
         sole_writer = self._writers() == [self._writer]
-        if sole_writer and self.fingerprint.complete:
-            return []
-
-        self._accepted = self._survey(stored, sole_writer)
+        for index in stored:
+            chunk = self._read(index)
+            if chunk and (not sole_writer or chunk.stamp == self._stamp(index)):
+                self._accepted[index] = chunk.stamp
         if not self._accepted:
-            # With nothing to compare, the old fingerprint must not vouch for the new chunks.
-            self._start()
-        by_writer = collections.defaultdict(list)
-        for index, stamp in self._accepted.items():
-            if stamp != self._stamp(index) or not self.fingerprint.complete:
-                by_writer[stamp and str(stamp.writer)].append(index)
-        count = max(MIN_RECHECKED_CHUNKS, -(-recheck // self.plan.chunk_size))
-        return sorted(index for group in by_writer.values() for index in _spread(group, count))
+            # With nothing to compare, an earlier fingerprint must not vouch for the new chunks.
+            self._manifest = self._new_manifest
+            if 0 in stored:
+                self._path(0).unlink(missing_ok=True)  # damaged or foreign, and in the way
+            return [0]
+        return self._to_recheck(recheck)
 
-    def require_same(self, index: int, arrays: Sequence[np.ndarray]) -> None:
-        """Raises unless the stored chunk agrees with `arrays`, which were computed just now."""
-        stored, drops = self.load(index), self.plan.drops_of(index)
+    def confirm(self, index: int, arrays: Sequence[np.ndarray]) -> None:
+        """Raises unless the stored chunk agrees with `arrays`, which were computed just now.
+
+        A folder without chunks goes to the sweep that stores one first. Any other must agree.
+        """
+        path, drops = self._path(index), self.plan.drops_of(index)
+        if not self._accepted and _create(path, lambda draft: self._write(draft, index, arrays)):
+            save_fields(self._manifest_path, self._manifest)
+            return
+        stored = self._read(index)
         if stored is None:
-            raise ValueError(f"{self._path(index)} changed while it was being checked: try again")
+            raise ValueError(f"{path} changed while it was being checked: try again")
         old, new = (
             {name: array[: len(drops)] for name, array in zip(self._like, chunk, strict=True)}
-            for chunk in (stored, arrays)
+            for chunk in (stored.arrays.values(), arrays)
         )
         if difference := first_difference(old, new):
             row, *entry = difference.position
             raise ValueError(
                 f"{self.folder} holds a sweep with other results, so of another function or solver:"
                 f" {difference.name}{entry or ''} of drop {drops[row]} is {difference.stored!s} in "
-                f"{self._path(index).name}, but {difference.computed!s} now. Nothing was changed: "
-                "choose another folder, or finish this one with the function that started it, "
-                f"under {self._manifest['versions']}"
+                f"{path.name}, but {difference.computed!s} now. Nothing was changed: "
+                "choose another folder, or finish this one with the function, batch size and "
+                f"devices that started it, under {self._manifest['versions']}"
             )
 
     def load(self, index: int) -> list[np.ndarray] | None:
         """A chunk's arrays, or None if it is missing, damaged or foreign, and must be computed."""
         chunk = self._read(index)
-        if chunk is None or chunk.other_dtypes:
-            return None
-        own = self._stamp(index)
-        return (
-            list(chunk.arrays.values()) if chunk.stamp == self._accepted.get(index, own) else None
-        )
+        if chunk and chunk.stamp == self._accepted.get(index, self._stamp(index)):
+            return list(chunk.arrays.values())
+        return None
 
     def save(self, index: int, arrays: Sequence[np.ndarray]) -> None:
         """Writes a chunk atomically, once the manifest names its writer."""
         if self._writer not in self._writers():
             self._manifest.setdefault("continued_by", []).append(self._writer)
             save_fields(self._manifest_path, self._manifest)
-        named = dict(zip(self._like, arrays, strict=True))
-        chunk_files.write(self._path(index), named, self._stamp(index))
+        self._write(self._path(index), index, arrays)
 
-    def _start(self) -> None:
-        version = {"format_version": FOLDER_VERSION}
-        self._manifest = version | self._settings | self._layout() | self._writer
-        save_fields(self._manifest_path, self._manifest)
+    def _to_recheck(self, recheck: int | None) -> list[int]:
+        by_writer = collections.defaultdict(list)
+        for index, stamp in self._accepted.items():
+            by_writer[stamp and str(stamp.writer)].append(index)
+        chosen = []
+        for digest, indices in by_writer.items():
+            familiar = digest == _digest(self._writer) and not self.fingerprint.calls_out
+            drops = recheck or (0 if familiar else RECHECKED_DROPS)
+            chosen += _spread(indices, max(MIN_RECHECKED_CHUNKS, -(-drops // self.plan.chunk_size)))
+        return sorted(chosen)
 
-    def _layout(self) -> dict[str, Any]:
-        return {
-            "results": {name: list(like.shape[1:]) for name, like in self._like.items()},
-            "dtypes": {name: like.dtype.name for name, like in self._like.items()},
-        }
+    def _write(self, path: Path, index: int, arrays: Sequence[np.ndarray]) -> None:
+        chunk_files.write(path, dict(zip(self._like, arrays, strict=True)), self._stamp(index))
 
     def _read_manifest(self) -> dict[str, Any]:
         try:
@@ -169,29 +184,26 @@ class Checkpoints:
             if self._manifest.get(key) != value:
                 raise self._refusal(f"{key} = {self._manifest.get(key)}, not {value}")
 
+    def _require_layout(self, stored: Sequence[int]) -> None:
+        layout = sorted(self._manifest.keys() & {"results", "dtypes"})
+        self._require_fields({key: self._new_manifest[key] for key in layout})
+        # Version 1 has its dtypes only in the chunks. Another dtype in some of them is damage; in
+        # all of them, it is another function.
+        if "dtypes" not in layout and not any(map(self._read, stored)):
+            for index in stored:
+                chunk = chunk_files.read(self._path(index), self._like)
+                if chunk and (difference := self._other_dtype(chunk)):
+                    raise self._refusal(difference)
+
+    def _other_dtype(self, chunk: Chunk) -> str | None:
+        for name, array in chunk.arrays.items():
+            if array.dtype != self._like[name].dtype:
+                return f"{name} of dtype {array.dtype}, not {self._like[name].dtype}"
+        return None
+
     def _writers(self) -> list[dict[str, str]]:
         writers = (self._manifest, *self._manifest.get("continued_by", ()))
         return [{key: writer[key] for key in self._writer} for writer in writers]
-
-    def _is_another_function(self, writer: Mapping[str, str]) -> bool:
-        return writer["versions"] == self.fingerprint.versions and writer != self._writer
-
-    def _survey(self, indices: Sequence[int], sole_writer: bool) -> dict[int, Stamp | None]:
-        """The stamps of the sound chunks that may be this function's."""
-        stamps: dict[int, Stamp | None] = {}
-        other_dtypes: dict[str, str] = {}
-        for index in indices:
-            chunk = self._read(index)
-            if chunk is None or (sole_writer and chunk.stamp != self._stamp(index)):
-                continue
-            other_dtypes |= chunk.other_dtypes
-            if not chunk.other_dtypes:
-                stamps[index] = chunk.stamp
-        # Another dtype in some chunks is damage; in all of them, it is another function.
-        if other_dtypes and not stamps and "dtypes" not in self._manifest:
-            name, dtype = other_dtypes.popitem()
-            raise self._refusal(f"{name} of dtype {dtype}, not {self._like[name].dtype}")
-        return stamps
 
     def _stored_indices(self) -> list[int]:
         matches = (re.fullmatch(r"chunk-(\d+)\.npz", path.name) for path in self.folder.iterdir())
@@ -200,8 +212,9 @@ class Checkpoints:
 
     def _read(self, index: int) -> Chunk | None:
         chunk = chunk_files.read(self._path(index), self._like)
-        misplaced = chunk and chunk.stamp and chunk.stamp.place != self._stamp(index).place
-        return None if misplaced else chunk
+        if chunk is None or self._other_dtype(chunk):
+            return None
+        return None if chunk.stamp and chunk.stamp.place != self._stamp(index).place else chunk
 
     def _stamp(self, index: int) -> Stamp:
         return Stamp(place=_digest([self._settings, index]), writer=_digest(self._writer))
@@ -211,6 +224,21 @@ class Checkpoints:
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(f"{self.folder} holds a sweep with {difference}: choose another folder")
+
+
+def _create(path: Path, write: Callable[[Path], None]) -> bool:
+    """Puts a whole file in place, unless one is there. Of several tries at once, one succeeds."""
+    draft = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
+    write(draft)
+    try:
+        path.hardlink_to(draft)
+    except OSError:
+        if path.exists():
+            return False
+        draft.replace(path)  # for file systems without hard links
+    finally:
+        draft.unlink(missing_ok=True)
+    return True
 
 
 def _spread(indices: list[int], count: int) -> list[int]:

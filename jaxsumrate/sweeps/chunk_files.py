@@ -1,20 +1,18 @@
 """One chunk on disk: an .npz file with an array for each result, and a stamp as its zip comment."""
 
-import ast
+import io
 import json
-import math
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsumrate.files.saving import atomic, write_npz
 
-# Version 1.0 of the .npy format starts with this, and then two bytes give its header's length.
-NPY_MAGIC = b"\x93NUMPY\x01\x00"
-MAX_HEADER_BYTES = len(NPY_MAGIC) + 2 + 2**16
+# The most that version 1.0 of the .npy format puts before the numbers.
+MAX_HEADER_BYTES = 10 + 2**16
 # That of complex128. No more is read than a result of the right shape could take.
 MAX_ITEM_BYTES = 16
 
@@ -32,10 +30,9 @@ class Stamp(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """A sound file's contents. A result of an unexpected dtype is in `other_dtypes` alone."""
+    """A sound file's contents."""
 
     arrays: dict[str, np.ndarray]
-    other_dtypes: dict[str, str]
     stamp: Stamp | None
 
 
@@ -48,37 +45,27 @@ def write(path: Path, arrays: Mapping[str, np.ndarray], stamp: Stamp) -> None:
 
 def read(path: Path, like: Mapping[str, np.ndarray]) -> Chunk | None:
     """None if the file is missing or damaged, or has not the names and shapes of `like`."""
-    arrays, other_dtypes = {}, {}
     try:
         with zipfile.ZipFile(path) as archive:
             stamp = Stamp(**json.loads(archive.comment)) if archive.comment else None
-            for name, expected in like.items():
-                dtype, order, content = _read_npy(archive, name, expected.shape)
-                if dtype in (expected.dtype.str, _storable(expected.dtype).str):
-                    flat = np.frombuffer(content, expected.dtype)
-                    arrays[name] = flat.reshape(expected.shape, order=order).copy()
-                else:
-                    other_dtypes[name] = np.dtype(dtype).name
+            return Chunk({name: _read_array(archive, name, like[name]) for name in like}, stamp)
     # zipfile and its decompressors meet damage with errors of a dozen unrelated types.
     except Exception:
         return None
-    return Chunk(arrays, other_dtypes, stamp)
 
 
-def _read_npy(
-    archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]
-) -> tuple[str, Literal["C", "F"], bytes]:
-    """Unlike `np.load`, this allocates nothing on a header's word, and checks the CRC first."""
+def _read_array(archive: zipfile.ZipFile, name: str, like: np.ndarray) -> np.ndarray:
     with archive.open(f"{name}.npy") as entry:
-        content = entry.read(MAX_HEADER_BYTES + MAX_ITEM_BYTES * math.prod(shape))
-        if entry.read(1) or not content.startswith(NPY_MAGIC):
-            raise ValueError(f"{name} is not an array of the expected size")
-    start = len(NPY_MAGIC) + 2
-    end = start + int.from_bytes(content[len(NPY_MAGIC) : start], "little")
-    header = ast.literal_eval(content[start:end].decode("latin-1"))
-    if header["shape"] != shape:
+        # Reading to the end checks the CRC, which `np.load` on the archive may not reach.
+        content = entry.read(MAX_HEADER_BYTES + MAX_ITEM_BYTES * like.size)
+        if entry.read(1):
+            raise ValueError(f"{name} is too long")
+    # Release 0.1.0 stored float8_e5m2 under a name that NumPy cannot read back.
+    content = content[:32].replace(b"'<f1'", b"'|V1'") + content[32:]
+    array = np.lib.format.read_array(io.BytesIO(content))
+    if array.shape != like.shape:
         raise ValueError(f"{name} has another shape")
-    return header["descr"], "F" if header["fortran_order"] else "C", content[end:]
+    return array.view(like.dtype) if array.dtype == _storable(like.dtype) else array
 
 
 def _storable(dtype: np.dtype) -> np.dtype:

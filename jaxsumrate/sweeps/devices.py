@@ -12,38 +12,42 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsumrate.sweeps.program import Program
+from jaxsumrate.sweeps.program import Program, lower
 
 Answer = TypeVar("Answer")
 ChunkFunction = Callable[[int], list[np.ndarray]]
 
 
-def chunk_function(program: Program, seed: int, chunk_size: int, batch_size: int) -> ChunkFunction:
+def chunk_function(program: Program, chunk_size: int, batch_size: int) -> ChunkFunction:
     """From a chunk's index to its results. Each device has an equal share, in whole batches."""
     mesh = Mesh(np.array(jax.devices()), ("drops",))
     share = -(-chunk_size // mesh.size)
     batches = -(-share // batch_size)
     width = -(-share // batches)
+    offsets = functools.partial(jnp.arange, mesh.size * batches * width, dtype=jnp.uint32)
 
-    def on_device(first: Array) -> list[Array]:
-        offset = first + lax.axis_index("drops").astype(jnp.uint32) * (batches * width)
-        indices = offset + jnp.arange(batches * width, dtype=jnp.uint32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
+    def evaluate(indices: Array) -> list[Array]:
         if width == 1:
-            return lax.map(program.evaluate, keys)
+            return lax.map(program.evaluate, indices)
         # lax.map's own batch_size fails on an empty result, such as a problem with no budgets.
-        results = lax.map(jax.vmap(program.evaluate), keys.reshape(batches, width))
-        return [result.reshape(len(keys), *result.shape[2:]) for result in results]
+        results = lax.map(jax.vmap(program.evaluate), indices.reshape(-1, width))
+        return [result.reshape(len(indices), *result.shape[2:]) for result in results]
 
     everywhere, split = PartitionSpec(), PartitionSpec("drops")
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=everywhere, out_specs=split, check_vma=False
-    )
+    sharded = jax.shard_map(evaluate, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    run = sharded if mesh.size > 1 else evaluate
     # Only other processes' shares need gathering; local ones can be read where they are.
     placement = NamedSharding(mesh, everywhere if jax.process_count() > 1 else split)
-    # Lowered now, under the same configuration of JAX as the trace. Compiling can wait, since a
-    # finished folder may not need it.
-    lowered = jax.jit(sharded, out_shardings=placement).lower(np.uint32(0))
+    # Lowered now, with the values and settings of the trace. A refusal may spare compiling it.
+    try:
+        lowered = lower(lambda first: run(first + offsets()), out_shardings=placement)
+    except NotImplementedError as error:
+        if "`Explicit` axes" in str(error):
+            error.add_note("In a sweep, read that array through NumPy: array = np.asarray(array)")
+        raise
+    if width > 1 and "stablehlo.rng_bit_generator" in lowered.as_text():
+        # Under vmap, the rbg generators draw for a whole batch from its first key.
+        return chunk_function(program, chunk_size, batch_size=1)
     compiled = functools.cache(lowered.compile)
 
     def compute(index: int) -> list[np.ndarray]:

@@ -17,8 +17,6 @@ from jaxsumrate.sweeps.program import trace
 
 # `fold_in` takes 32 bits.
 MAX_DROPS = 2**32
-# A change that shows in one drop of a thousand escapes this many with a probability of 2 %.
-RECHECKED_DROPS = 4096
 
 
 def sweep(function: Callable[[Array], Any], drops: int, **options: Any) -> Any:
@@ -53,7 +51,7 @@ def chunks(
     batch_size: int = 64,
     out: str | Path | None = None,
     settings: Mapping[str, Any] | None = None,
-    recheck: int = RECHECKED_DROPS,
+    recheck: int | None = None,
 ) -> Iterator[Any]:
     """Yields the results of `sweep` one chunk at a time.
 
@@ -68,21 +66,24 @@ def chunks(
         out: a folder for the finished chunks, from which the same call resumes. A folder made
             with another function, seed, number of drops, chunk size or `settings` is refused.
         settings: anything else to record there, as JSON.
-        recheck: how many stored drops are computed again and compared, where the traced program
-            cannot show that the function is the same: after an upgrade, or if it has a callback.
-            It is rounded up to whole chunks, and to at least two. `drops` compares them all.
+        recheck: how many stored drops are computed again and compared before a folder is resumed,
+            rounded up to whole chunks, and to at least two. `drops` compares them all. The default
+            is two chunks, but 4096 drops after an upgrade or if the function has a callback.
     """
-    counts = {"drops": drops, "chunk_size": chunk_size, "batch_size": batch_size}
-    for name, count in (counts | {"recheck": recheck}).items():
+    for name, count in {"drops": drops, "chunk_size": chunk_size, "batch_size": batch_size}.items():
         checks.require_count(name, count)
+    if recheck is not None:
+        checks.require_count("recheck", recheck)
     if drops > MAX_DROPS:
         raise ValueError(f"drops is {drops}, but one seed has only {MAX_DROPS}")
     plan = Plan(seed, int(drops), int(min(chunk_size, drops)), settings)
-    program = trace(function)
-    compute = chunk_function(program, seed, plan.chunk_size, batch_size)
     store = None
-    if out is not None:
-        store = Checkpoints(Path(out).absolute(), plan, program.results, fingerprint(program))
+    # A sweep has a mesh of its own, with which the caller's would clash.
+    with jax.set_mesh(None):
+        program = trace(function, seed)
+        compute = chunk_function(program, plan.chunk_size, batch_size)
+        if out is not None:
+            store = Checkpoints(Path(out).absolute(), plan, program.results, fingerprint(program))
 
     def generate() -> Iterator[Any]:
         fetch = _resumable(compute, store, recheck) if store else compute
@@ -96,10 +97,10 @@ def chunks(
     return generate()
 
 
-def _resumable(compute: ChunkFunction, store: Checkpoints, recheck: int) -> ChunkFunction:
+def _resumable(compute: ChunkFunction, store: Checkpoints, recheck: int | None) -> ChunkFunction:
     """Process 0 owns the folder, and passes on what it finds, so no shared disk is needed."""
     for index in on_first_process(store.open, recheck):
-        on_first_process(store.require_same, index, compute(index))
+        on_first_process(store.confirm, index, compute(index))
 
     def fetch(index: int) -> list[np.ndarray]:
         arrays = on_first_process(store.load, index)

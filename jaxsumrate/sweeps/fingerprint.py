@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jaxlib
-import numpy as np
 
 from jaxsumrate.files.source import source_digest
-from jaxsumrate.sweeps.program import Program, abstract_key
+from jaxsumrate.sweeps.program import Program, lower
 from jaxsumrate.version import __version__
 
 # Read on import: the files may be edited later, but this process goes on running the old code.
@@ -24,27 +23,23 @@ class Fingerprint(NamedTuple):
     """Identifies a function. Under other `versions`, the same function has another digest.
 
     Attributes:
-        function: a digest of the program, its results' names and every value that it closes over.
+        function: a digest of the lowered program, with the values in it, and its results' names.
         versions: of this library and its source, of JAX, and the kind of device.
-        complete: False if the program calls code that it does not show, by a callback or the FFI.
+        calls_out: whether it uses a callback or the FFI. More drops are then computed again.
     """
 
     function: str
     versions: str
-    complete: bool
+    calls_out: bool
 
 
 def fingerprint(program: Program) -> Fingerprint:
     """The same in every process that traces the same function with the same libraries."""
-    text = jax.jit(program.evaluate).lower(abstract_key()).as_text()
+    text = lower(program.evaluate).as_text()
     digest = hashlib.sha256(repr(list(program.results)).encode() + text.encode())
-    # Newer JAX leaves large constants out of the text.
-    for constant in program.constants():
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     versions = (
         f"jaxsumrate {__version__} (source {_SOURCE}), jax {jax.__version__}, "
         f"jaxlib {jaxlib.__version__}, {jax.default_backend()}"
     )
-    complete = all(_BUILT_IN.match(target) for target in _EXTERNAL_CALL.findall(text))
-    return Fingerprint(digest.hexdigest(), versions, complete)
+    calls_out = not all(_BUILT_IN.match(target) for target in _EXTERNAL_CALL.findall(text))
+    return Fingerprint(digest.hexdigest(), versions, calls_out)

@@ -65,9 +65,9 @@ def test_the_same_command_saves_every_field_that_it_did(name, tmp_path, monkeypa
             assert_allclose(np.asarray(new[key], float), expected, rtol=1e-7, err_msg=key)
 
 
-@pytest.mark.parametrize("name", program.SWEEPS)
-def test_a_half_finished_sweep_resumes(name, tmp_path):
-    folder = shutil.copytree(SAVED / name, tmp_path / name)
+def assert_resumes(saved, tmp_path):
+    name = saved.name
+    folder = shutil.copytree(saved, tmp_path / name)
     resumed = jsr.sweep(program.SWEEPS[name], **program.SWEEP, out=folder)
     fresh = jsr.sweep(program.SWEEPS[name], **program.SWEEP)
     if name == "sweep_solve":
@@ -75,6 +75,11 @@ def test_a_half_finished_sweep_resumes(name, tmp_path):
     for found, expected in zip(jax.tree.leaves(resumed), jax.tree.leaves(fresh), strict=True):
         assert found.dtype == expected.dtype
         assert_allclose(found, expected, rtol=1e-7)
-    for chunk in (SAVED / name).glob("chunk-*"):
+    for chunk in saved.glob("chunk-*"):
         assert (folder / chunk.name).read_bytes() == chunk.read_bytes()
     assert len(list(folder.glob("chunk-*"))) == 3
+
+
+@pytest.mark.parametrize("name", program.SWEEPS)
+def test_a_half_finished_sweep_resumes(name, tmp_path):
+    assert_resumes(SAVED / name, tmp_path)
