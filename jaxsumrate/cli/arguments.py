@@ -1,6 +1,7 @@
 """The command's flags and help."""
 
 import argparse
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,6 +31,14 @@ EXAMPLES = {
     "convexity": "  jaxsumrate convexity gains.csv --noise 1e-4 --p-max 1\n",
 }
 BATCH_AXES = {"first": 0, "0": 0, "last": -1, "-1": -1, "2": -1}
+# The flags of release 0.1.0. An abbreviation of one stays valid when a later flag starts alike.
+_READING = "help json noise p-max total-power weights self-interference db amplitude transpose var"
+FIRST_FLAGS = {
+    "solve": f"{_READING} batch-axis method certify tolerance max-seconds bits out plot",
+    "convexity": f"{_READING} batch-axis pairs seed",
+    "simulate": "help out plot drops seed users access-points antennas cluster-size side-m "
+    "p-max-mw placement lsfd samples",
+}
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -53,13 +62,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add_score(command("score", "grade any powers against the best found and a proved bound"))
     network_flags.add(command("simulate", "write drops of a simulated network to a file"))
     _add_convexity(command("convexity", "say which convexity conditions hold, and what follows"))
-    return parser.parse_args(_attach_negative_values(argv))
+    return parser.parse_args(_attach_negative_values(_spelt_out(argv)))
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `read_network`."""
     names = ("noise", "p_max", "total_power", "weights", "self_interference", "users")
-    flags = ("db", "path_loss", "amplitude", "transpose")
+    flags = ("db", "path_loss", "amplitude", "transpose", "multicell")
     keywords = {name: getattr(options, name) for name in (*names, *flags)}
     if options.command != "convexity":
         goal = ("min_rates", "max_rates", "fairness", "bits")
@@ -68,6 +77,18 @@ def reading_options(options: argparse.Namespace) -> dict[str, Any]:
         "variables": dict(options.var),
         "batch_axis": BATCH_AXES.get(options.batch_axis),
     }
+
+
+def _spelt_out(argv: Sequence[str]) -> list[str]:
+    """Expands each abbreviation that fits just one of the command's first flags."""
+    flags = [f"--{name}" for name in FIRST_FLAGS.get(argv[0] if argv else "", "").split()]
+    words = list(argv)
+    for index, word in enumerate(itertools.takewhile("--".__ne__, argv)):
+        start, equals, value = word.partition("=")
+        matches = [flag for flag in flags if flag.startswith(start)]
+        if len(matches) == 1 and start != "--p-max":  # now a flag of `simulate` by itself
+            words[index] = matches[0] + equals + value
+    return words
 
 
 def _attach_negative_values(argv: Sequence[str]) -> list[str]:
@@ -122,6 +143,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--path-loss", action="store_true", help="the matrix holds positive losses in dB")
     add("--amplitude", action="store_true", help="the matrix holds real or complex amplitudes")
     add("--transpose", action="store_true", help="the matrix has a row for each transmitter")
+    add("--multicell", action="store_true", help="the gains are [cell, user, cell, user]")
     add("--var", metavar="KEY=NAME", type=_mapping, action="append", default=[], help="gains=G")
     add("--batch-axis", choices=BATCH_AXES, metavar="first|last", help="where a stack's drops lie")
     add(

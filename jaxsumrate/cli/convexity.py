@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from jaxsumrate import convexity
 from jaxsumrate.cli import networks
-from jaxsumrate.cli.environment import printable, warn
+from jaxsumrate.cli.environment import warn
 from jaxsumrate.files.saving import to_json
 from jaxsumrate.problem import Problem
 
@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> int:
                 f"In {count} of {len(found)} drops: " * bool(network.drops) + verdict, 88
             )
         )
-    print(f"\nconvention: {printable(network.convention)}")
+    print(f"\nconvention: {network.convention}")
     return int(bool(network.faults))
 
 

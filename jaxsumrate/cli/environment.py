@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from jaxsumrate.cli.cache import cache_folder, keep_compiled_programs
+from jaxsumrate.files.escapes import printable
 
 PLOTS = (".png", ".pdf", ".svg")
 RESULTS = (".json", ".csv", ".npz", ".mat")
@@ -16,11 +17,6 @@ SAVES = {"solve": RESULTS, "score": RESULTS, "simulate": (".json", ".npz", ".mat
 def warn(message: str) -> None:
     """One line on standard error."""
     print("jaxsumrate:", printable(message), file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """Text from a file, without the line breaks and control codes that would upset a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def check_outputs(options: argparse.Namespace) -> None:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxsumrate.cli.report import power_heading, user_names
 from jaxsumrate.cli.score_report import REFERENCES
+from jaxsumrate.files.escapes import printable
 from jaxsumrate.files.saving import atomic
 from jaxsumrate.networks import CelllessConfig, D2DConfig
 from jaxsumrate.networks.drops import Layout
@@ -35,7 +36,7 @@ def solution(result: dict[str, Any], course: np.ndarray | None) -> Figure:
         axes.bar(range(len(values)), values)
         axes.set(xlabel="user", ylabel=heading)
         if len(values) <= MAX_TICKS:
-            names = [str(name) for name in user_names(result)]
+            names = [printable(str(name)) for name in user_names(result)]
             tilt = 90 if len("".join(names)) > 30 else 0
             axes.set_xticks(range(len(values)), names, parse_math=False, rotation=tilt)
     if course is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsumrate.cli.environment import printable
+from jaxsumrate.files.escapes import printable
 
 PROOFS = {
     "interference-free": "the rates that the users would reach with no interference",

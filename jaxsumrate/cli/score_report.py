@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsumrate.cli.environment import printable
 from jaxsumrate.cli.report import aligned
+from jaxsumrate.files.escapes import printable
 
 REFERENCES = {
     "best found": ("best", "share_of_best"),

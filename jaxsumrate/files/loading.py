@@ -1,9 +1,10 @@
 """From a file and the user's options to a Problem, with the convention that was used."""
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ import numpy as np
 
 from jaxsumrate import checks, units
 from jaxsumrate.files import limits
+from jaxsumrate.files.escapes import printable
 from jaxsumrate.files.interpret import building, conventions, goals, names, sheets
-from jaxsumrate.files.interpret.axes import Axes, arrange, find_axes
+from jaxsumrate.files.interpret.axes import Axes, Reading, arrange, find_axes
 from jaxsumrate.files.interpret.building import POWERS
-from jaxsumrate.files.interpret.conventions import Reading
 from jaxsumrate.files.interpret.goals import Goal
-from jaxsumrate.files.interpret.labels import as_text
+from jaxsumrate.files.interpret.labels import Users
 from jaxsumrate.files.interpret.tables import Table
 from jaxsumrate.files.readers import formats
 from jaxsumrate.files.readers.cells import Sheet
@@ -39,7 +40,8 @@ class Network(NamedTuple):
         convention: how the file was read, in words.
         cautions: signs that this may not be what was meant.
         goal: the rate limits of the sound drops, and the fairness rule.
-        drops_last: whether the file has its drops along the last axis.
+        axes: how the file lays out its matrices.
+        users: every list of labels that the file has for them.
     """
 
     problem: Problem | None
@@ -50,7 +52,8 @@ class Network(NamedTuple):
     convention: str
     cautions: list[str]
     goal: Goal
-    drops_last: bool
+    axes: Axes
+    users: Users
 
 
 class Study(NamedTuple):
@@ -127,6 +130,7 @@ def read_network(
     fairness: Any = None,
     bits: bool = False,
     users: int | None = None,
+    multicell: bool = False,
 ) -> Network:
     """Reads a file, setting bad drops aside.
 
@@ -146,6 +150,7 @@ def read_network(
         fairness: α, or "max-min".
         bits: bare numbers in those two arguments are bits. In a file they are always nats.
         users: K, for a file of flattened samples: `[samples, K²]` or `[K², samples]`.
+        multicell: the matrix is `[cell, user, cell, user]`, with the receiver first.
     """
     overrides = {"noise": noise, "p_max": p_max, "total_power": total_power, "budgets": budgets}
     overrides |= {"weights": weights, "self_interference": self_interference}
@@ -157,12 +162,20 @@ def read_network(
     scale = "path-loss" if path_loss else "db" if db else "amplitude" if amplitude else "linear"
     if users is not None:
         checks.require_count("--users", users)
+    reading = Reading(scale, transpose, batch_axis, bits, users, multicell)
+    with opened(path, of_samples=users is not None) as contents:
+        return _read_contents(contents, variables or {}, overrides, reading)
+
+
+@contextlib.contextmanager
+def opened(path: str | Path, of_samples: bool) -> Iterator[Contents]:
+    """The file's variables. An error about them names the file, and is safe to print."""
     try:
-        with formats.opened(path, of_samples=users is not None) as contents:
-            reading = Reading(scale, transpose, batch_axis, bits, users)
-            return _read_contents(contents, variables or {}, overrides, reading)
+        with formats.opened(path, of_samples=of_samples) as contents:
+            yield contents
     except (OverflowError, ValueError) as error:
-        raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
+        source = "standard input" if str(path) == "-" else path
+        raise ValueError(printable(f"{source}: {error}")) from None
 
 
 def _read_contents(
@@ -171,113 +184,118 @@ def _read_contents(
     """Reads the variables. A guessed one that does not fit is left out, if it can be spared."""
     if contents.flaw and not mapping:
         raise ValueError(contents.flaw)
-    found, held = names.assign(contents, mapping, overrides, reading.users), contents.variables
-    settled = {*mapping, *overrides}
-    matrix = held[found.names[found.kind]]
-    if matrix.drop_axis is not None:
-        reading = reading._replace(batch_axis=matrix.drop_axis)
-    if "format_version" in found.names:
-        _require_known_version(
-            _read("format_version", held[found.names["format_version"]], reading)
-        )
+    found = names.assign(contents, mapping, overrides, reading)
+    held = {key: contents.variables[name] for key, name in found.names.items()}
+    kind, settled = found.kind, {*mapping, *overrides}
+    if held[kind].drop_axis is not None:
+        reading = reading._replace(batch_axis=held[kind].drop_axis)
+    if "format_version" in held:
+        version = units.quantity("format_version", held["format_version"].read()).values
+        if version.size != 1 or version.item() not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(f"its format version is not {FORMAT_VERSION}: upgrade jaxsumrate")
         reading = reading._replace(batch_axis=reading.batch_axis or 0)
-    if matrix.shape and matrix.kind == NUMBERS:
-        find_axes(found.kind, matrix.shape, reading.batch_axis, reading.users)
-    names.require_complete(contents, found, {*found.names, *overrides})
+    if held[kind].shape and held[kind].kind == NUMBERS:
+        find_axes(kind, held[kind].shape, reading)
+    names.require_complete(contents, found, {*held, *overrides})
     if not contents.is_workspace and not mapping:
         names.require_known(found, settled)
 
-    read = functools.cache(lambda key: _read(key, held[found.names[key]], reading))
-    guesses, failures = [key for key in found.guessed if key != found.kind], []
-    for key, name in found.names.items():
+    matrix = _read(kind, held[kind], lambda x: sheets.matrix(x, reading.users, reading.batch_axis))
+    values = units.quantity(kind, matrix.values).values
+    axes = find_axes(kind, values.shape, reading)
+    stack = arrange(kind, values.reshape(axes.shape), axes._replace(cells=None), 2)
+    gains = building.as_power_gains(kind, stack, reading.scale, reading.transpose)
+    users = Users(axes.users, matrix.row_labels, matrix.column_labels)
+
+    @functools.cache
+    def read(key: str) -> Table:
+        if key == kind:
+            return matrix._replace(values=gains)
+        table = _read(key, held[key], lambda sheet: sheets.per_user(sheet, key, users, axes.drops))
+        # A cell array has the drops first, wherever the matrix has them.
+        is_moved = axes.last and held[key].drop_axis is not None
+        return Table(np.moveaxis(table.values, 0, -1)) if is_moved else table
+
+    if "labels" in held:
+        with contextlib.suppress(ValueError):  # raised again below, unless they are a wrong guess
+            users = users.named(read("labels").values)
+    guesses, failures = [key for key in found.guessed if key != kind], []
+    for key, variable in held.items():
         # Damage is refused, also in a guess: only another class or shape shows that it was wrong.
-        is_plain = held[name].kind == NUMBERS and math.prod(held[name].shape) <= limits.MAX_VALUES
+        is_plain = variable.kind == NUMBERS and math.prod(variable.shape) <= limits.MAX_VALUES
         if is_plain or key not in guesses:
             read(key)
     for doubted in dict.fromkeys([(), *zip(guesses), tuple(guesses)]):
         used = found.without(doubted)
         try:
-            network = _network(contents, used, {k: read(k) for k in used.names}, overrides, reading)
+            # MATLAB's [] stands for a value that is not set.
+            tables = {k: read(k) for k in used.names if getattr(read(k).values, "size", 1)}
+            names.require_complete(contents, used, {*tables, *overrides})
+            network = _network(used, tables, overrides, reading, axes, users)
         except ValueError as error:
             failures.append(error)
             continue
-        network.cautions.extend(f"{found.names[k]!r} was not used: {failures[0]}" for k in doubted)
-        network.cautions.extend(names.near_misses(found, settled))
-        return network
+        cautions = [*contents.cautions, *network.cautions]
+        if not contents.is_workspace and not {*used.unused} <= {*names.KEYS}:
+            cautions.append(f"unknown keys were not used: {', '.join(used.unused[:20])}")
+        cautions += [f"{found.names[key]!r} was not used: {failures[0]}" for key in doubted]
+        cautions += names.near_misses(found, settled)
+        return network._replace(cautions=list(map(printable, cautions)))
     raise failures[0]
 
 
-def _network(
-    contents: Contents,
-    assignment: names.Assignment,
-    stored: dict[str, Any],
-    overrides: dict[str, Any],
-    reading: Reading,
-) -> Network:
-    kind = assignment.kind
-    # MATLAB's [] stands for a value that is not set.
-    stored = {k: v for k, v in stored.items() if k == kind or getattr(v, "size", 1) != 0}
-    names.require_complete(contents, assignment, {*stored, *overrides})
-    drop_axes = {key: contents.variables[assignment.names[key]].drop_axis for key in stored}
-    fields, axes, unit = _arrays(kind, stored, overrides, reading, drop_axes)
-    fields[kind] = building.as_power_gains(kind, fields[kind], reading.scale, reading.transpose)
-    problem, faults = building.build(kind, fields)
-    if faults and axes.drops is None:
-        raise ValueError(faults[0] + " (counted after --transpose)" * reading.transpose)
-
-    asked = {key: value for key, value in (stored | overrides).items() if key in Goal._fields}
-    goal = goals.read(asked, axes, {*overrides} if reading.bits else set(), drop_axes)
-    notes = conventions.describe(assignment, axes, unit, reading) + goals.describe(goal)
-    notes += getattr(stored[kind], "notes", ())
-    cautions = [*contents.cautions, *conventions.doubts(assignment, stored, axes, reading)]
-    cautions += conventions.implausible(problem, fields[kind], reading) if problem else []
-    if kind == "gains" and axes.drops is None and reading.users is None:
-        cautions += conventions.looks_flattened(fields[kind][0])
-    if assignment.unused:
-        notes.append(f"not used: {', '.join(assignment.unused[:20])}")
-        if not contents.is_workspace and not {*assignment.unused} <= {*names.KEYS}:
-            cautions.append(f"unknown keys were {notes[-1]}")
-    labels = _labels(stored, kind, axes.users)
-    sound = (x if x is None or not faults else np.delete(x, list(faults), 0) for x in goal[:2])
-    goal = Goal(next(sound), next(sound), goal.fairness)
-    convention = "; ".join(notes)
-    return Network(problem, axes.drops, faults, labels, unit, convention, cautions, goal, axes.last)
-
-
-def _require_known_version(stored: Any) -> None:
-    version = units.quantity("format_version", stored).values
-    if version.size != 1 or version.item() not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(f"its format version is not {FORMAT_VERSION}: upgrade jaxsumrate")
-
-
-def _read(key: str, variable: Variable, reading: Reading) -> Any:
+def _read(key: str, variable: Variable, read_sheet: Callable[[Sheet], Table]) -> Table:
     limits.require_fits(key, variable.shape)
     value = variable.read()
-    if not isinstance(value, Sheet):
-        return value
     try:
-        if key in names.MATRICES:
-            return sheets.matrix(value, reading.users, reading.batch_axis)
-        return value.lines() if key == "budgets" else sheets.read_vector(value.calculated())
+        return read_sheet(value) if isinstance(value, Sheet) else Table(value)
     except ValueError as error:
         raise ValueError(f"in the sheet for {key}: {error}" if value.title else error) from None
 
 
-def _arrays(
-    kind: str,
-    stored: dict[str, Any],
+def _network(
+    assignment: names.Assignment,
+    tables: dict[str, Table],
     overrides: dict[str, Any],
     reading: Reading,
-    drop_axes: dict[str, int | None],
-) -> tuple[dict[str, np.ndarray], Axes, str | None]:
-    """Each field with the drops first, and powers in one unit."""
-    file_unit = str(np.squeeze(stored["power_unit"])) if "power_unit" in stored else None
-    if file_unit not in (None, *units.WATTS):
-        raise ValueError(f"power_unit is {file_unit!r}: use one of {', '.join(units.WATTS)}")
-    others = (*names.METADATA, *Goal._fields)
-    wanted = {k: v for k, v in (stored | overrides).items() if k not in others}
+    axes: Axes,
+    users: Users,
+) -> Network:
+    kind, stored = assignment.kind, {key: table.values for key, table in tables.items()}
+    gains = stored.pop(kind)
+    fields, unit = _arrays(stored, overrides, axes)
+    problem, faults = building.build(kind, {kind: gains, **fields})
+    if faults and axes.drops is None:
+        raise ValueError(faults[0] + " (counted after --transpose)" * reading.transpose)
+    if "labels" in stored and not users.names:
+        users.named(stored["labels"])
+
+    goal = goals.read(stored | overrides, axes, {*overrides} if reading.bits else set())
+    notes = conventions.describe(assignment, axes, unit, reading) + goals.describe(goal)
+    notes += [note for table in tables.values() for note in table.notes]
+    notes += [f"not used: {', '.join(assignment.unused[:20])}"] * bool(assignment.unused)
+    cautions = conventions.doubts(assignment, tables, axes, reading)
+    cautions += conventions.implausible(problem, gains, reading) if problem else []
+    cautions += conventions.looks_shifted(gains) if kind == "gains" else []
+    if kind == "gains" and axes.drops is None and reading.users is None and not axes.cells:
+        cautions += conventions.looks_flattened(gains[0])
+    sound = (x if x is None or not faults else np.delete(x, list(faults), 0) for x in goal[:2])
+    goal = Goal(next(sound), next(sound), goal.fairness)
+    labels, convention = users.names or users.rows or users.columns, printable("; ".join(notes))
+    return Network(
+        problem, axes.drops, faults, labels, unit, convention, cautions, goal, axes, users
+    )
+
+
+def _arrays(
+    stored: dict[str, Any], overrides: dict[str, Any], axes: Axes
+) -> tuple[dict[str, np.ndarray], str | None]:
+    """Each field but the matrix, with the drops first, and the one unit of their powers."""
+    file_unit = power_unit(stored.get("power_unit"))
     read = {
-        key: units.quantity(key, value, is_power=key in POWERS) for key, value in wanted.items()
+        key: units.quantity(key, value, is_power=key in POWERS)
+        for key, value in (stored | overrides).items()
+        if key not in (*names.METADATA, *Goal._fields)
     }
     # The output's unit is that of the first of these.
     powers = {
@@ -290,30 +308,17 @@ def _arrays(
     if "budgets" in powers and unit and file_unit:  # they are per unit of power
         values["budgets"] = read["budgets"].values * units.WATTS[unit] / units.WATTS[file_unit]
 
-    axes = find_axes(kind, values[kind].shape, reading.batch_axis, reading.users)
-    values[kind] = values[kind].reshape(axes.shape)
-    ranks = {kind: 2, "budgets": 2, "total_power": 0}
-    fields = {}
-    for key, value in values.items():
-        # A cell array has the drops first, wherever the matrix has them.
-        own = axes if drop_axes.get(key) is None else axes._replace(last=False)
-        fields[key] = arrange(key, value, own, ranks.get(key, 1))
+    ranks = {"budgets": 2, "total_power": 0}
+    fields = {key: arrange(key, value, axes, ranks.get(key, 1)) for key, value in values.items()}
     if "budgets" in fields:
-        shape = (len(fields[kind]), *fields["budgets"].shape[1:])
+        shape = (axes.drops or 1, *fields["budgets"].shape[1:])
         limits.require_fits("budgets, counted for every drop,", shape)
-    return fields, axes, unit
+    return fields, unit
 
 
-def _labels(stored: dict[str, Any], kind: str, users: int) -> list[str] | None:
-    if "labels" in stored:
-        labels = as_text(stored["labels"])
-        if len(labels) != users:
-            raise ValueError(f"there are {len(labels)} labels for {users} users")
-        return labels
-    table = stored[kind]
-    labels = table.row_labels or table.column_labels or [] if isinstance(table, Table) else []
-    for key, other in stored.items():
-        own = other.row_labels if isinstance(other, Table) else None
-        if own and own != labels and set(own) == set(labels):
-            raise ValueError(f"{key} lists the users in another order than the matrix does")
-    return labels or None
+def power_unit(stored: Any) -> str | None:
+    """The unit that a file states for its bare powers, if it states one."""
+    unit = None if stored is None else str(np.squeeze(stored))
+    if unit not in (None, *units.WATTS):
+        raise ValueError(f"power_unit is {unit!r}: use one of {', '.join(units.WATTS)}")
+    return unit

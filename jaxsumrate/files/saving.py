@@ -14,6 +14,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxsumrate.files.escapes import as_cell
+
 FORMAT_VERSION = 1
 
 
@@ -91,10 +93,7 @@ def save_rows(
     """Writes CSV. The format version and the settings are two more columns of the first row."""
 
     def inert(cell: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        if isinstance(cell, str):
-            return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-        return "" if cell != cell else cell
+        return as_cell(cell) if isinstance(cell, str) else "" if cell != cell else cell
 
     content = io.StringIO()
     writer = csv.writer(content, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

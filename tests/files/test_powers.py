@@ -26,6 +26,10 @@ def read(tmp_path):
         "user,power (mW)\nA,10\nB,0\nC,100\n",
         "A;B;C\n10;0;100\n",
         "10\n0\n100\n",
+        "user,power\nC,100\nA,10\nB,0\n",
+        "C,A,B\n100,10,0\n",
+        '{"powers": [100, 10, 0], "labels": ["C", "A", "B"]}',
+        "drop,user,power\n0,C,100\n0,A,10\n0,B,0\n",
         '{"powers": ["10dBm", "0W", "0.1W"], "labels": ["A", "B", "C"]}',
         '{"p": [0.01, 0, 0.1], "power_unit": "W"}',
     ],
@@ -37,11 +41,10 @@ def test_ways_to_write_one_vector(read, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("user,power\nC,100\nA,10\nB,0\n", "network's order"),
-        ("C,A,B\n100,10,0\n", "network's order"),
-        ("p2,p0,p1\n100,10,0\n", "network's order"),
-        ('{"powers": [100, 10, 0], "labels": ["C", "A", "B"]}', "network's order"),
-        ("drop,user,power\n0,2,100\n0,0,10\n0,1,0\n", "network's order"),
+        ("user,power\nC,100\nA,10\nD,0\n", "agree only in part"),
+        ('{"powers": [100, 10, 0], "labels": ["C", "A", "D"]}', "agree only in part"),
+        ("True,0.5,False\n", "mixes True or False"),
+        ('{"powers": [true, 0.5, false]}', "mixes True or False"),
         ("user,power (dBm)\nA,20\nB,20\nC,20\n", "names a unit"),
         ("power_W\n0.1\n0.1\n0.1\n", "names a unit"),
         ("20 dBm\n10 dBm\n0 dBm\n", "names a unit"),
@@ -49,9 +52,16 @@ def test_ways_to_write_one_vector(read, text):
         ('{"p_dbm": [20, 20, 20]}', "names a unit"),
     ],
 )
-def test_another_order_or_unit_is_refused(read, text, message):
+def test_other_users_or_another_unit_is_refused(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["True,True,False", ",0\n0,TRUE\n1,TRUE\n2,FALSE", '{"powers": [true, true, false]}']
+)
+def test_true_is_full_power(read, text):
+    assert_array_equal(read(text), [[100, 100, 0]])
 
 
 def test_a_cell_array_has_a_cell_for_each_drop(tmp_path):

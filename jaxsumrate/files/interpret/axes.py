@@ -16,12 +16,14 @@ class Axes(NamedTuple):
         drops: how many, or None for a single network.
         last: whether the drops lie along the last axis.
         flattened: whether each matrix is stored as one row or column of values.
+        cells: how many, if each matrix is stored as `[cell, user, cell, user]`.
     """
 
     users: int
     drops: int | None = None
     last: bool = False
     flattened: bool = False
+    cells: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -29,24 +31,44 @@ class Axes(NamedTuple):
         matrix, drops = (self.users, self.users), (self.drops,) if self.drops else ()
         return matrix + drops if self.last else drops + matrix
 
+    def without_cells(self, array: np.ndarray) -> np.ndarray:
+        """The array with its axes `[cell, user]`, if it has them, as one axis over the users."""
+        pair = self.cells and (self.cells, self.users // self.cells)
+        if self.last and array.shape[-3:-1] == pair and array.shape[-1] == self.drops:
+            return array.reshape(*array.shape[:-3], self.users, -1)
+        return array.reshape(*array.shape[:-2], -1) if array.shape[-2:] == pair else array
 
-def find_axes(
-    name: str, shape: tuple[int, ...], batch_axis: int | None, users: int | None = None
-) -> Axes:
-    """Reads the axes off the matrix's shape. Given the number of `users`, it may be flattened."""
+
+class Reading(NamedTuple):
+    """How the user asked for the matrix to be read. `scale` is a key of `conventions.SCALES`."""
+
+    scale: str = "linear"
+    transpose: bool = False
+    batch_axis: int | None = None
+    bits: bool = False
+    users: int | None = None
+    multicell: bool = False
+
+
+def find_axes(name: str, shape: tuple[int, ...], reading: Reading) -> Axes:
+    """Reads the axes off the matrix's shape."""
+    batch_axis, users = reading.batch_axis, reading.users
     if batch_axis not in (None, 0, 2, -1):
         raise ValueError(
             f"the drops lie along the first axis (0) or the last (-1), not {batch_axis}"
         )
-    options = _square_axes(shape, batch_axis)
-    if users is not None:
-        options = [axes for axes in options if axes.users == users]
-        options = options or _flattened_axes(shape, batch_axis, users)
+    allowed = {None: (False, True), 0: (False,)}.get(batch_axis, (True,))
+    options = [x for x in layouts(shape, reading) if x.drops is None or x.last in allowed]
+    options = [axes for axes in options if not axes.flattened] or options
     if not options or 0 in shape:
         along = "" if batch_axis is None else f" along axis {batch_axis}"
         wanted = f"a square matrix, or a stack of them{along}{flattening_hint(shape)}"
         if users is not None:
             wanted = f"{users} x {users} matrices, or samples of {users**2} values each{along}"
+        if reading.multicell:
+            wanted = f"[cell, user, cell, user], or a stack of them{along}"
+        elif layouts(shape, Reading(multicell=True)):
+            wanted += "; if its axes are [cell, user, cell, user], pass --multicell"
         raise ValueError(f"{name} has shape {shape}: not {wanted}")
     if len(options) > 1 and shape != (1, 1, 1):
         raise ValueError(
@@ -64,26 +86,20 @@ def flattening_hint(shape: tuple[int, ...]) -> str:
     return flags and f"; if it holds flattened samples, pass {flags}"
 
 
-def _square_axes(shape: tuple[int, ...], batch_axis: int | None) -> list[Axes]:
-    if shape in ((), (1,)) or (len(shape) == 2 and shape[0] == shape[1]):
-        return [Axes(max(shape, default=1))]
-    options = []
-    if len(shape) == 3 and shape[1] == shape[2] and not batch_axis:
-        options.append(Axes(shape[1], shape[0]))
-    if len(shape) == 3 and shape[0] == shape[1] and batch_axis != 0:
-        options.append(Axes(shape[0], shape[2], last=True))
-    return options
-
-
-def _flattened_axes(shape: tuple[int, ...], batch_axis: int | None, users: int) -> list[Axes]:
-    if shape == (users**2,):
-        return [Axes(users, flattened=True)]
-    options = []
-    if len(shape) == 2 and shape[1] == users**2 and not batch_axis:
-        options.append(Axes(users, shape[0], flattened=True))
-    if len(shape) == 2 and shape[0] == users**2 and batch_axis != 0:
-        options.append(Axes(users, shape[1], last=True, flattened=True))
-    return options
+def layouts(shape: tuple[int, ...], reading: Reading) -> list[Axes]:
+    """Each way in which an array of this shape can hold matrices, wherever the drops lie."""
+    parts = [(shape, None, False)]
+    parts += [(shape[1:], shape[0], False), (shape[:-1], shape[-1], True)] if shape[1:] else []
+    options, half = [], 2 if reading.multicell else 1
+    for own, drops, last in parts:
+        if len(own) == 2 * half and own[:half] == own[half:]:
+            cells = own[0] if reading.multicell else None
+            options.append(Axes(math.prod(own[:half]), drops, last, cells=cells))
+        elif reading.users and own == (reading.users**2,) and not reading.multicell:
+            options.append(Axes(reading.users, drops, last, flattened=True))
+    if shape in ((), (1,)):
+        options = [Axes(1)]
+    return [axes for axes in options if reading.users in (None, axes.users)]
 
 
 def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
@@ -92,6 +108,7 @@ def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
     Its first axis is over the drops, or has length 1 if they share the value.
     """
     users, drops = axes.users, axes.drops or 1
+    array = axes.without_cells(array) if rank else array
     if rank == 2:
         stack = _rows(array, axes)
     elif array.size == 1:

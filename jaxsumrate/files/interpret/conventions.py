@@ -2,19 +2,12 @@
 
 import math
 import re
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsumrate import units
-from jaxsumrate.files.interpret.axes import Axes
-from jaxsumrate.files.interpret.names import (
-    MATRICES,
-    PER_USER,
-    RATE_LIMITS,
-    Assignment,
-    is_in_decibels,
-)
+from jaxsumrate.files.interpret.axes import Axes, Reading
+from jaxsumrate.files.interpret.names import PER_USER, RATE_LIMITS, Assignment, is_in_decibels
 from jaxsumrate.files.interpret.tables import Table
 from jaxsumrate.problem import Problem
 
@@ -41,16 +34,6 @@ MEANINGS = {
 }
 
 
-class Reading(NamedTuple):
-    """How the user asked for the matrix to be read. `scale` is a key of `SCALES`."""
-
-    scale: str
-    transpose: bool
-    batch_axis: int | None
-    bits: bool
-    users: int | None
-
-
 def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Reading) -> list[str]:
     """The orientation, the scale, the unit of power, the guessed names and the batch axis."""
     kind = assignment.kind
@@ -63,6 +46,10 @@ def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Read
     if axes.flattened:
         order = "column by column" if reading.transpose else "row by row (MATLAB's: --transpose)"
         parts.append(f"each {axes.users**2} values are one matrix, {order}")
+    if axes.cells:
+        parts.append(
+            f"{axes.cells} cells of {axes.users // axes.cells} users, counted cell by cell"
+        )
     if axes.drops:
         parts.append(f"{axes.drops} drops along the {'last' if axes.last else 'first'} axis")
     if axes.drops == axes.users:
@@ -71,20 +58,19 @@ def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Read
 
 
 def doubts(
-    assignment: Assignment, stored: dict[str, Any], axes: Axes, reading: Reading
+    assignment: Assignment, tables: dict[str, Table], axes: Axes, reading: Reading
 ) -> list[str]:
     """Cautions from the names, labels and shapes of a file that is valid as it was read."""
-    cautions, source = [], stored[assignment.kind]
+    cautions = [caution for table in tables.values() for caution in table.cautions]
+    kind, stored = assignment.kind, {key: table.values for key, table in tables.items()}
     for key, name in assignment.names.items():
-        if key in MATRICES and is_in_decibels(name) and reading.scale in ("linear", "amplitude"):
+        if key == kind and is_in_decibels(name) and reading.scale in ("linear", "amplitude"):
             cautions.append(f"{name!r} looks like decibels; see --db and --path-loss")
-        elif key not in MATRICES and is_in_decibels(name):
+        elif key != kind and is_in_decibels(name):
             cautions.append(f"{name!r} looks like decibels, which bare values are not read as")
-    if isinstance(source, Table):
-        cautions += source.cautions
-        senders = source.column_labels if reading.transpose else source.row_labels
-        if senders and all(re.match(r"tx|transmitter", name, re.IGNORECASE) for name in senders):
-            cautions.append("the receivers are labelled as transmitters; see --transpose")
+    senders = tables[kind].column_labels if reading.transpose else tables[kind].row_labels
+    if senders and all(re.match(r"tx|transmitter", name, re.IGNORECASE) for name in senders):
+        cautions.append("the receivers are labelled as transmitters; see --transpose")
     for key in RATE_LIMITS if reading.bits else ():
         if key in stored and units.quantity(key, stored[key], is_rate=True).unit is None:
             cautions.append(f"the file's {key} were read in nats; --bits applies to the flags")
@@ -102,7 +88,8 @@ def implausible(problem: Problem, gains: np.ndarray, reading: Reading) -> list[s
         return ["every gain is above 30 dB; if these are path losses, pass --path-loss"]
     if reading.scale == "path-loss" and gains.min() > 1:
         return ["every path loss is negative; if these are gains in dB, pass --db instead"]
-    snr = 10 * np.max(np.log10(problem.p_max) - np.log10(problem.noise))
+    with np.errstate(divide="ignore"):  # users who are off
+        snr = 10 * np.max(np.log10(problem.p_max) - np.log10(problem.noise))
     like_losses = reading.scale == "linear" and LEAST_LOSS_DB < weakest < np.inf
     if LEAST_SNR_DB <= snr <= (MISREAD_LOSS_SNR_DB if like_losses else GREATEST_SNR_DB):
         return []
@@ -110,6 +97,15 @@ def implausible(problem: Problem, gains: np.ndarray, reading: Reading) -> list[s
     if reading.scale == "linear" and snr > 0:
         advice += "; if the matrix holds losses in dB, pass --path-loss"
     return [f"the best link has an SNR of {snr:.0f} dB at full power: {advice}"]
+
+
+def looks_shifted(gains: np.ndarray) -> list[str]:
+    """A caution if most direct gains are 0, not counting users whose whole row or column is."""
+    linked = gains.any(axis=-1) & gains.any(axis=-2)
+    lacking = linked & (np.diagonal(gains, axis1=-2, axis2=-1) == 0)
+    if 2 * lacking.sum() <= linked.sum():
+        return []
+    return ["most direct gains are 0: does the matrix hold distances, or are its columns moved?"]
 
 
 def looks_flattened(gains: np.ndarray) -> list[str]:

@@ -28,7 +28,7 @@ class Goal(NamedTuple):
         return [key for key, value in self._asdict().items() if value is not None]
 
 
-def read(given: dict[str, Any], axes: Axes, in_bits: set[str], drop_axes: dict[str, Any]) -> Goal:
+def read(given: dict[str, Any], axes: Axes, in_bits: set[str]) -> Goal:
     """Checks the values of a goal's keys. Bare rates are nats, but for the keys `in_bits`."""
     limits = {}
     for key in {"min_rates", "max_rates"} & {*given}:
@@ -38,9 +38,7 @@ def read(given: dict[str, Any], axes: Axes, in_bits: set[str], drop_axes: dict[s
         checks.refuse(key, values, values < 0, reason)
         checks.nonnegative(key, np.minimum(values, 1) if key == "max_rates" else values)
         values = values * (math.log(2) if unit is None and key in in_bits else 1)
-        # A cell array has the drops first, wherever the matrix has them.
-        own = axes if drop_axes.get(key) is None else axes._replace(last=False)
-        limits[key] = np.broadcast_to(arrange(key, values, own, 1), (axes.drops or 1, axes.users))
+        limits[key] = np.broadcast_to(arrange(key, values, axes, 1), (axes.drops or 1, axes.users))
     if len(limits) == 2:
         low, high = (limits[key][slice(None) if axes.drops else 0] for key in Goal._fields[:2])
         checks.refuse("min_rates", low, low > high, "in nats, it is above that user's max_rates")

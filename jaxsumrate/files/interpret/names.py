@@ -2,11 +2,12 @@
 
 import contextlib
 import difflib
+import functools
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
-from jaxsumrate.files.interpret.tables import Table
+from jaxsumrate.files.interpret.axes import Reading, layouts
 from jaxsumrate.files.readers.cells import Sheet
 from jaxsumrate.files.readers.contents import BARE, NUMBERS, Contents
 
@@ -61,7 +62,7 @@ class Assignment(NamedTuple):
 
 
 def assign(
-    contents: Contents, mapping: Mapping[str, str], given: Collection[str], users: int | None = None
+    contents: Contents, mapping: Mapping[str, str], given: Collection[str], reading: Reading
 ) -> Assignment:
     """Finds the matrix, and then a variable for each other key.
 
@@ -69,19 +70,19 @@ def assign(
         contents: the open file.
         mapping: from keys to the file's own names; an empty name says that there is none.
         given: keys whose values come from elsewhere.
-        users: their number, if it was given. The matrices may then be flattened.
+        reading: which tells what shapes the matrix may have.
     """
     held = contents.variables
     names = {key: _named(contents, key, name) for key, name in mapping.items() if name}
     free = [name for name in held if name not in names.values() and not IGNORED.fullmatch(name)]
-    squares = [name for name in free if _is_square(contents, name, users)]
-    kind, matrix = _find_matrix(contents, names, free, squares, mapping)
+    is_square = functools.cache(lambda name: _is_square(contents, name, reading))
+    kind, matrix = _find_matrix(contents, names, free, is_square, mapping)
     if "sigma2" in names and (kind != "ck" or "noise" in {*names, *given}):
         names.setdefault("noise", names.pop("sigma2"))
     if "bk" in names and kind != "ck":
         raise ValueError("bk goes with ck: name that matrix with --var ck=NAME")
     names[kind] = matrix
-    free = [name for name in free if name != matrix]
+    free = [n for n in free if n != matrix and (not _is_note(n) or _scope(n) == _scope(matrix))]
 
     def claim(key: str, found: list[str]) -> None:
         if len(found) == 1 and key not in names and key not in mapping:
@@ -106,7 +107,7 @@ def assign(
             claim(key, [name for name in free if _scope(name) == scope and _spells(name, key)])
 
     # Looser guesses only fill what the call cannot do without, and never from another network.
-    foreign = {_scope(name) for name in free if name in squares} - {*near}
+    foreign = {_scope(name) for name in free if _scope(name) not in near and is_square(name)}
     for group in ((noise,), LIMITS):
         if not {*names, *given} & {*group}:
             for key in group:
@@ -203,26 +204,28 @@ def _find_matrix(
     contents: Contents,
     named: dict[str, str],
     free: list[str],
-    squares: list[str],
+    is_square: Callable[[str], bool],
     mapping: Mapping[str, str],
 ) -> tuple[str, str]:
     """The kind and the name of the matrix: as told, else by its name, else as the only one."""
     kinds = [kind for kind in MATRICES if kind not in mapping]
-    unnamed = [n for n in free if not is_key(n) and "gains" in kinds]
-    for found in (
-        [(kind, named[kind]) for kind in MATRICES if kind in named],
-        [(kind, kind) for kind in kinds if kind in free],
-        [(kind, name) for kind in kinds for name in squares if _spells(name, kind)],
-        # MATLAB's `ans` is whatever was computed last.
-        [("gains", name) for name in unnamed if name in squares and name != "ans"],
-        [("gains", name) for name in unnamed if len(unnamed) == 1],
-    ):
-        if len(found) == 1:
-            return found[0]
-        if found:
-            break
+
+    def candidates() -> Iterator[list[tuple[str, str]]]:
+        """One rule at a time, since a sheet must be read to see if it is square."""
+        yield [(kind, named[kind]) for kind in MATRICES if kind in named]
+        yield [(kind, kind) for kind in kinds if kind in free]
+        for pool in ([name for name in free if not _is_note(name)], free):
+            yield [(kind, n) for kind in kinds for n in pool if _spells(n, kind) and is_square(n)]
+            unnamed = [name for name in pool if not is_key(name) and "gains" in kinds]
+            # MATLAB's `ans` is whatever was computed last.
+            yield [("gains", name) for name in unnamed if name != "ans" and is_square(name)]
+        yield [("gains", name) for name in unnamed if len(unnamed) == 1]
+
+    found = next(filter(None, candidates()), [])
+    if len(found) == 1:
+        return found[0]
     if not found:
-        trouble = "it has no gains (flattened samples need --users)"
+        trouble = "it has no gains (flattened samples need --users, and four axes --multicell)"
     elif len(found) == 2:
         trouble = f"it has both {found[0][1]} and {found[1][1]}"
     else:
@@ -230,18 +233,20 @@ def _find_matrix(
     raise ValueError(f"{trouble}: choose the matrix with --var gains=NAME; {holdings(contents)}")
 
 
-def _is_square(contents: Contents, name: str, users: int | None) -> bool:
+def _is_square(contents: Contents, name: str, reading: Reading) -> bool:
     """Whether the variable could be the matrix of two users or more, or a stack of them."""
     shape, read, kind, _ = contents.variables[name]
     if kind != NUMBERS or name in contents.not_matrices:
         return False
     if not shape:  # a scalar, or a table whose shape is not known yet
         with contextlib.suppress(ValueError):
-            return isinstance(read(), Sheet | Table | list)
-    ends = (shape[:2], shape[-2:]) if len(shape) in (2, 3) else ()
-    if users is None:
-        return any(rows == columns > 1 for rows, columns in ends)
-    return (users, users) in ends or (len(shape) <= 2 and users**2 in shape)
+            return isinstance(read(), Sheet | list)
+    return any(axes.users > 1 or reading.users for axes in layouts(shape, reading) if shape)
+
+
+def _is_note(name: str) -> bool:
+    """Whether the variable lies within one that is ignored. The matrix may still be there."""
+    return bool(IGNORED.fullmatch(name.partition(".")[0]))
 
 
 def _optional_keys(assignment: Assignment, settled: Collection[str]) -> list[str]:

@@ -1,23 +1,23 @@
 """Reading someone's powers for a network that has been read."""
 
 import math
-import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsumrate import checks, units
+from jaxsumrate.files.escapes import as_cell
 from jaxsumrate.files.interpret import labels, names, sheets
 from jaxsumrate.files.interpret.tables import Table
-from jaxsumrate.files.loading import Network
-from jaxsumrate.files.readers import formats
-from jaxsumrate.files.readers.cells import Sheet
+from jaxsumrate.files.loading import Network, opened, power_unit
+from jaxsumrate.files.readers.cells import Row, Sheet, counts_upwards
 from jaxsumrate.files.readers.contents import BARE, NUMBERS, Contents
 
 # How the CSV that `solve --out` writes begins.
 RESULT_COLUMNS = ["drop", "user", "power"]
-_UNIT = re.compile(r"(?<![A-Za-z])((?i:dB[mW]?)|[kmuµμnpf]?W)(?![A-Za-z0-9])")
+_SWITCHES = {"true": "1", "false": "0"}
+_MIXED = "it mixes True or False with other values: give either a schedule or powers"
 
 
 class Powers(NamedTuple):
@@ -29,11 +29,12 @@ class Powers(NamedTuple):
 
 
 class _Stored(NamedTuple):
-    """The powers as the file has them, the unit that it states, and if it has the drops first."""
+    """The powers as the file has them, their unit, if the drops are first, and the users' names."""
 
     table: Table
-    unit: str | None
-    drops_first: bool
+    unit: Any = None
+    drops_first: bool = False
+    names: labels.Labels = None
 
 
 def read_powers(path: str | Path, network: Network, variable: str | None = None) -> Powers:
@@ -45,34 +46,48 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
         variable: its name in the file. By default `powers`, or else the only one that fits.
     """
     assert network.problem is not None
-    shape = network.drops or 1, network.problem.weights.shape[1]
-    try:
-        with formats.opened(path, of_samples=True) as contents:
-            name = names.look_up(contents, variable) if variable else _find(contents, shape)
-            table, unit, drops_first = _stored(contents, name, shape, network)
-        for listed in (table.row_labels, table.column_labels):
-            if listed and labels.is_reordered(listed, network.labels):
-                raise ValueError(f"it lists {', '.join(listed[:4])}: use the network's order")
-        read = units.quantity("powers", table, is_power=True)
-        values = _in_unit(read._replace(unit=read.unit or unit), network.power_unit)
-        values, by_column = _by_drop(values, shape, network.drops_last and not drops_first)
+    shape = network.drops or 1, network.axes.users
+    with opened(path, of_samples=True) as contents:
+        name = names.look_up(contents, variable) if variable else _find(contents, network)
+        table, unit, drops_first, beside = _stored(contents, name, shape, network)
+        is_schedule = _is_schedule(table.values)
+        read = units.quantity("powers", table.values, is_power=True)
+        unit = None if is_schedule else read.unit or power_unit(unit)
+        if unit and not network.power_unit:
+            raise ValueError(f"the powers are in {unit}, but the network's limits have no unit")
+        values = checks.real_array("powers", read._replace(unit=unit).in_unit(network.power_unit))
+
+        # In a square the users lie along the side that has their labels, or as in the network.
+        sides = table.row_labels, table.column_labels
+        down, across = (network.users.are(x) and not counts_upwards(x or []) for x in sides)
+        last = down if down != across else network.axes.last and not drops_first
+        values, by_column = _by_drop(network.axes.without_cells(values), shape, last)
+        listed, drops = sides if by_column else sides[::-1]
+        order, doubt = network.users.order(listed or beside, "powers")
+        values = np.array(values[:, order or slice(None)])
         values[list(network.faults)] = 0
         checks.refuse("powers", values, ~np.isfinite(values), "it must be finite")
-    except (OverflowError, ValueError) as error:
-        raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
+
     notes = [f"{name} used as powers"] * (name not in (BARE, "powers"))
     notes += [f"powers have a {'column' if by_column else 'row'} for each drop"] * (shape[0] > 1)
+    notes += ["powers put in the order of the network's labels"] * bool(order)
+    notes += ["True is full power"] * is_schedule
+    cautions = [*table.cautions, *filter(None, [doubt])]
+    if drops and labels.is_shuffled(drops):
+        cautions.append(f"its drops run {labels.listed(drops)}, and were used in that order")
     sound = np.delete(values, list(network.faults), axis=0)
-    return Powers(sound, "; ".join([*notes, *table.notes]), table.cautions)
+    sound = sound * network.problem.p_max if is_schedule else sound
+    return Powers(sound, "; ".join([*notes, *table.notes]), tuple(cautions))
 
 
-def _find(contents: Contents, shape: tuple[int, int]) -> str:
-    held = contents.variables
-    sizes = sorted(n for n in shape if n > 1)
+def _find(contents: Contents, network: Network) -> str:
+    held, (users, drops, *_, cells) = contents.variables, network.axes
+    shapes = [[drops or 1, users], [drops or 1, cells or 1, users // (cells or 1)]]
+    sizes = [sorted(n for n in shape if n > 1) for shape in shapes]
     fitting = [
         name
         for name, variable in held.items()
-        if variable.kind == NUMBERS and sorted(n for n in variable.shape if n > 1) == sizes
+        if variable.kind == NUMBERS and sorted(n for n in variable.shape if n > 1) in sizes
     ]
     for found in (
         [name for name in held if name == "powers"],
@@ -88,23 +103,37 @@ def _stored(contents: Contents, name: str, shape: tuple[int, int], network: Netw
     held = contents.variables
     value = held[name].read()
     _require_no_other_unit([name], network)
-    if isinstance(value, Sheet):
-        header = next(iter(value.rows.values())).cells() if value.rows else []
-        if header[: len(RESULT_COLUMNS)] == RESULT_COLUMNS:
-            return _saved_result(value, header, shape)
-        for row in value.rows.values():
-            texts = [row.cell(column) for column in np.flatnonzero(~row.is_number).tolist()]
-            _require_no_other_unit(texts, network)
-        return _Stored(sheets.samples(value, [shape, shape[::-1]]), None, False)
-    unit, listed = (held[key].read() if key in held else None for key in ("power_unit", "labels"))
-    return _Stored(
-        Table(value, None if listed is None else labels.as_text(listed)),
-        None if unit is None else str(np.squeeze(unit)),
-        "format_version" in held or held[name].drop_axis == 0,
-    )
+    if not isinstance(value, Sheet):
+        unit, listed = (held[k].read() if k in held else None for k in ("power_unit", "labels"))
+        drops_first = "format_version" in held or held[name].drop_axis == 0
+        beside = None if listed is None or name == "labels" else labels.as_text(listed)
+        return _Stored(Table(value), unit, drops_first, beside)
+    header = next(iter(value.rows.values())).cells() if value.rows else []
+    if header[: len(RESULT_COLUMNS)] == RESULT_COLUMNS:
+        return _saved_result(value, header, shape, network)
+    texts = [row.cell(n) for row in value.rows.values() for n in np.flatnonzero(~row.is_number)]
+    _require_no_other_unit(texts, network)
+    switches = sum(text.lower() in _SWITCHES for text in texts)
+    if switches:
+        rows = {n: [_SWITCHES.get(x.lower(), x) for x in r.cells()] for n, r in value.rows.items()}
+        value = value._replace(rows={n: Row(cells) for n, cells in rows.items()})
+    table = sheets.samples(value, [shape, shape[::-1]], network.users)
+    if switches not in (0, table.values.size):
+        raise ValueError(_MIXED)
+    return _Stored(table._replace(values=table.values > 0) if switches else table)
 
 
-def _saved_result(sheet: Sheet, header: list[str], shape: tuple[int, int]) -> _Stored:
+def _is_schedule(values: Any) -> bool:
+    """Whether the powers are True and False."""
+    cells = np.asarray(values, object).flat if isinstance(values, list) else ()
+    if len({isinstance(cell, bool) for cell in cells}) > 1:
+        raise ValueError(_MIXED)
+    return isinstance(cells[0], bool) if cells else np.asarray(values).dtype == bool
+
+
+def _saved_result(
+    sheet: Sheet, header: list[str], shape: tuple[int, int], network: Network
+) -> _Stored:
     rows = list(sheet.rows.values())[1:]
     users = [row.cell(1) for row in rows[: shape[1]]]
     listed = [[str(drop), user] for drop in range(shape[0]) for user in users]
@@ -112,30 +141,24 @@ def _saved_result(sheet: Sheet, header: list[str], shape: tuple[int, int]) -> _S
         raise ValueError(f"it must list {shape[1]} users for each of {shape[0]} drops, in order")
     unit = rows[0].cell(header.index("power_unit")) if "power_unit" in header else None
     values = np.reshape([row.cell(2) or "nan" for row in rows], shape)
-    return _Stored(Table(values, users), unit or None, True)
+    written = {as_cell(label): label for label in network.labels or ()}
+    users = [written.get(as_cell(user), user) for user in users]
+    return _Stored(Table(values), unit or None, True, users)
 
 
 def _require_no_other_unit(texts: list[str], network: Network) -> None:
     """A unit in a heading or a name is not applied, so it must be the network's."""
     for text in texts:
-        unit = None if text in (network.labels or ()) else _UNIT.search(text)
+        unit = None if text in (network.labels or ()) else sheets.UNIT.search(text)
         if unit and (unit[1].lower().startswith("db") or network.power_unit not in (None, unit[1])):
             wanted = network.power_unit or "the unit of the network's limits"
             raise ValueError(f"{text[:40]!r} names a unit: give bare, linear powers in {wanted}")
 
 
-def _in_unit(powers: units.Quantity, unit: str | None) -> np.ndarray:
-    if powers.unit not in (None, *units.WATTS):
-        raise ValueError(f"power_unit is {powers.unit!r}: use one of {', '.join(units.WATTS)}")
-    if powers.unit and not unit:
-        raise ValueError(f"the powers are in {powers.unit}, but the network's limits have no unit")
-    return np.array(checks.real_array("powers", powers.in_unit(unit)))
-
-
 def _by_drop(values: np.ndarray, shape: tuple[int, int], last: bool) -> tuple[np.ndarray, bool]:
     """The powers with the drops first, and whether they were last. A square follows `last`."""
     if 1 in shape and values.squeeze().ndim <= 1 and values.size == math.prod(shape):
-        return values.reshape(shape), False
+        return values.reshape(shape), values.shape == shape[::-1] != shape
     for by_column in (last, not last):
         if values.squeeze().shape == (shape[::-1] if by_column else shape):
             return values.squeeze().T if by_column else values.squeeze(), by_column

@@ -8,56 +8,58 @@ import numpy as np
 from jaxsumrate.files.interpret import labels
 from jaxsumrate.files.interpret.axes import flattening_hint
 from jaxsumrate.files.limits import require_few_users
-from jaxsumrate.files.readers.cells import (
-    Row,
-    Rows,
-    counts_upwards,
-    number,
-    whole_numbers,
-)
+from jaxsumrate.files.readers.cells import Row, Rows, counts_upwards, number, whole_numbers
 
-# Enough for two of the longest rows. A file that is too large mostly shows it by then, and is
-# refused without decoding the rest.
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|all):?", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’\s])\d{3}(\1\d{3})*([.,]\d+)?")
+_SUM_ROUNDING = 1e-3  # the share by which a printed total may miss the sum of the printed values
 
 
 class Table(NamedTuple):
-    """A matrix, with the labels of its rows and columns where it has them.
+    """Values, with the labels of their rows and columns where they have them.
 
     `notes` say what was passed over or moved; `cautions` say what may have been misread.
     """
 
-    values: np.ndarray
+    values: Any
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self.values, dtype, copy=copy)
-
 
 def read_matrix(rows: Rows, delimiter: str = "") -> Table:
     """Reads the square matrix, or raises a ValueError that says what is wrong and where."""
-    rows, body, columns = find_block(rows)
-    body, columns = _without_numeric_labels(rows, body, columns)
-    require_few_users(max(len(body), len(columns)))
-
-    require_numbers(rows, body, columns, is_short=len(body) < len(columns))
-    if len(body) != len(columns):
-        hint = flattening_hint((len(body), len(columns)))
-        raise ValueError(f"the matrix must be square, but {extent(body, columns)}{hint}")
-    require_one_decimal_mark(rows, body, columns, delimiter)
-    if len(body) == 1:
-        _require_one_user(rows, body[0], columns[0], delimiter)
-    matrix = np.array([rows[row].values[columns.start : columns.stop] for row in body])
-    down, across = labels.find(rows, body, columns)
-    require_no_totals(body, down)
-    notes, cautions = unused_rows(rows, body, columns), doubts(rows, body, columns, delimiter)
-    order, doubt = labels.column_order(down, across)
+    try:
+        rows, body, columns = _below_levels(rows) or _find_matrix(rows)
+        require_few_users(max(len(body), len(columns)))
+        require_numbers(rows, body, columns, is_short=len(body) < len(columns))
+        require_no_totals(rows, body, columns)
+        _require_square(rows, body, columns)
+        if len(body) == 1:
+            _require_one_user(rows, body[0], columns[0], delimiter)
+    except ValueError:
+        _require_no_thousands(rows)  # such cells pass for text, with any of the above as a result
+        raise
+    table = read_block(rows, body, columns, delimiter)
+    down, across, (order, doubt) = labels.of_matrix(rows, body, columns)
+    values, notes = table.values, table.notes
     if order and across:
-        matrix, across = matrix[:, order], [across[column] for column in order]
+        values, across = values[:, order], [across[column] for column in order]
         notes += ("columns put in the order of the rows' labels",)
-    return Table(matrix, down, across, notes, (*cautions, doubt) if doubt else cautions)
+    return Table(values, down, across, notes, (*table.cautions, *filter(None, [doubt])))
+
+
+def read_block(rows: Rows, body: list[int], columns: range, delimiter: str) -> Table:
+    """A block that is known to hold only numbers."""
+    _require_one_decimal_mark(rows, body, columns, delimiter)
+    return Table(
+        np.array([rows[row].values[columns.start : columns.stop] for row in body]),
+        labels.best(labels.beside(rows, body, columns)),
+        labels.best(labels.above(rows, body, columns)),
+        _unused_rows(rows, body, columns),
+        _doubts(rows, body, columns, delimiter),
+    )
 
 
 def find_block(rows: Rows) -> tuple[Rows, list[int], range]:
@@ -78,10 +80,11 @@ def find_block(rows: Rows) -> tuple[Rows, list[int], range]:
     return rows, body, range(numeric[0], numeric[-1] + 1)
 
 
-def require_no_totals(body: list[int], names: list[str] | None) -> None:
-    """Raises if the rows' last label is that of a summary."""
-    if names and re.fullmatch(r"(grand )?total|sum|mean|average|all", names[-1], re.IGNORECASE):
-        raise ValueError(f"row {body[-1]} is labelled {names[-1]!r}: remove totals from the matrix")
+def require_no_totals(rows: Rows, body: list[int], columns: range) -> None:
+    """Raises if the last row is labelled as a summary."""
+    name = rows[body[-1]].cell(columns.start - 1 if columns.start else columns.stop)
+    if _TOTAL.fullmatch(name):
+        raise ValueError(f"row {body[-1]} is labelled {name!r}: remove totals from the matrix")
 
 
 def extent(body: list[int], columns: range) -> str:
@@ -97,7 +100,7 @@ def outside(rows: Rows, body: list[int]) -> list[int]:
     return [row for row in rows if not body[0] <= row <= body[-1]]
 
 
-def unused_rows(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
+def _unused_rows(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
     """The rows with numbers that are passed over. Refuses one that would change the matrix."""
     notes = []
     for row in outside(rows, body):
@@ -112,7 +115,7 @@ def unused_rows(rows: Rows, body: list[int], columns: range) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def doubts(rows: Rows, body: list[int], columns: range, delimiter: str) -> tuple[str, ...]:
+def _doubts(rows: Rows, body: list[int], columns: range, delimiter: str) -> tuple[str, ...]:
     """Cautions about a block that is valid as it was read."""
     edges = {
         f"row {body[0]}": rows[body[0]].cells(columns),
@@ -123,6 +126,10 @@ def doubts(rows: Rows, body: list[int], columns: range, delimiter: str) -> tuple
         for name, cells in edges.items()
         if len(cells) > 2 and counts_upwards(cells)
     ]
+    # Labels, with a 0 where they meet, would pass for a user who is off.
+    is_numbered = len(body) == len(columns) and any(map(whole_numbers, edges.values()))
+    if is_numbered and not cautions and rows[body[0]].values[columns[0]] == 0:
+        cautions.append(f"{' or '.join(edges)} could be labels, but was read as values")
     if len(body) == 1 and any(cells.filled > rows[body[0]].filled for cells in rows.values()):
         cautions.append("it holds one number, but more columns of text: is it cut short?")
     # Two stray quotes make one cell of all the rows between them.
@@ -142,41 +149,65 @@ def _body(rows: Rows) -> list[int]:
         raise ValueError("it holds no numbers")
     full = [row for row, cells in rows.items() if 2 * cells.numbers > most]
     plain = [row for row in full if 2 * rows[row].numbers > rows[row].filled] or full
+    # pandas' header above one labelled column is all numbers, and the rows below it are not.
+    plain = full if len(plain) == 1 and rows[plain[0]].text == "0" else plain
     return [row for row in rows if plain[0] <= row <= plain[-1]]
 
 
-def _without_numeric_labels(rows: Rows, body: list[int], columns: range) -> tuple[list[int], range]:
-    """Drops a header row or an index column that is made of numbers, such as pandas writes."""
+def _find_matrix(rows: Rows) -> tuple[Rows, list[int], range]:
+    rows, body, columns = find_block(rows)
+    has_header, has_index = _numeric_labels(rows, body, columns)
+    return rows, body[has_header:], columns[has_index:]
+
+
+def _below_levels(rows: Rows) -> tuple[Rows, list[int], range] | None:
+    """The matrix, if its rows and columns have the same labels of several levels, as in pandas."""
+    ends = {row: np.flatnonzero(cells.is_number).max(initial=-1) + 1 for row, cells in rows.items()}
+    width = max(ends.values(), default=0)
+    full = [row for row in rows if ends[row] == width]
+    for depth in range(2, min(labels.MOST_LEVELS, width - 2) + 1):
+        body, columns = full[depth - width :], range(depth, width)
+        head = [row for row in rows if row < body[0] and rows[row].run(columns)][-depth:]
+        if len(head) == depth and not any(rows[row].is_number[:depth].any() for row in head):
+            down = labels.distinct(labels.beside(rows, body, columns))
+            across = labels.distinct(labels.above(rows, body, columns))
+            if down and across and sorted(down) == sorted(across):
+                return rows, body, columns
+    return None
+
+
+def _numeric_labels(rows: Rows, body: list[int], columns: range) -> tuple[bool, bool]:
+    """Whether the first row, and the first column, are labels such as pandas writes."""
     top = rows[body[0]].cells(columns)
     side = [rows[row].cell(columns[0]) for row in body]
     above = [rows[row] for row in rows if row < body[0]]
     if len(body) == len(columns) + 1 and counts_upwards(top):
-        return body[1:], columns
+        return True, False
     # The one row without a label is a header, even if the rows below it make no square.
     is_labelled = [bool(rows[row].run(range(columns.start))) for row in body]
     if len(body) > 1 and counts_upwards(top) and not is_labelled[0] and all(is_labelled[1:]):
-        return body[1:], columns
+        return True, False
     # A lone row that starts with 0 or 1 is not numbered if a damaged row follows it.
     is_cut_off = len(body) == 1 and any(rows[row].numbers for row in rows if row > body[0])
     if len(columns) == len(body) + 1 and counts_upwards(side) and not is_cut_off:
-        return body, columns[1:]
+        return False, True
     if len(columns) > 1 and above and whole_numbers(side):
         header = above[-1].cells(columns)
         if not header[0] and all(header[1:]):
-            return body, columns[1:]
+            return False, True
     if len(body) == 1 or len(columns) == 1:
-        return body, columns
+        return False, False
 
     across, down = whole_numbers(top[1:]), whole_numbers(side[1:])
     both_count = counts_upwards(top[1:]) and counts_upwards(side[1:])
     if number(top[0]) is None and across and down and (both_count or set(across) == set(down)):
-        return body[1:], columns[1:]
+        return True, True
     if number(top[0]) == 0 and both_count and len(body) > 2:
         raise ValueError(
             f"row {body[0]} and column {columns[0] + 1} count upwards, so they could be labels or "
             "values: empty the cell where they meet if they are labels"
         )
-    return body, columns
+    return False, False
 
 
 def require_numbers(rows: Rows, body: list[int], columns: range, is_short: bool) -> None:
@@ -198,6 +229,27 @@ def require_numbers(rows: Rows, body: list[int], columns: range, is_short: bool)
             raise ValueError(f"row {row}, column {column + 1} holds a number outside the matrix")
 
 
+def _require_square(rows: Rows, body: list[int], columns: range) -> None:
+    if len(body) == len(columns):
+        return
+    hint = flattening_hint((len(body), len(columns)))
+    values = np.array([rows[row].values[columns.start : columns.stop] for row in body])
+    for place, lines in ((f"row {body[-1]}", values), (f"column {columns.stop}", values.T)):
+        if len(lines) > 2 and np.allclose(lines[:-1].sum(0), lines[-1], _SUM_ROUNDING, 0):
+            hint = f"; {place} is the sum of the others: remove totals from the matrix"
+    raise ValueError(f"the matrix must be square, but {extent(body, columns)}{hint}")
+
+
+def _require_no_thousands(rows: Rows) -> None:
+    for row, cells in rows.items():
+        for column in np.flatnonzero(~cells.is_number).tolist():
+            if _GROUPED.fullmatch(cell := cells.cell(column)):
+                raise ValueError(
+                    f"row {row}, column {column + 1} holds {cell[:40]!r}: save the numbers "
+                    "without a thousands separator"
+                ) from None
+
+
 def _require_one_user(rows: Rows, row: int, column: int, delimiter: str) -> None:
     """Raises if a lone number is rather what is left of a larger table."""
     for other in rows:
@@ -217,7 +269,7 @@ def _require_one_user(rows: Rows, row: int, column: int, delimiter: str) -> None
             raise ValueError(f"row {row} ends before the columns that row {header} names")
 
 
-def require_one_decimal_mark(rows: Rows, body: list[int], columns: range, delimiter: str) -> None:
+def _require_one_decimal_mark(rows: Rows, body: list[int], columns: range, delimiter: str) -> None:
     """Raises unless it is clear what the commas in a block's numbers mean."""
     with_commas = [row for row in body if "," in rows[row].run(columns)]
     if not with_commas:

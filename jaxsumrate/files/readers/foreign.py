@@ -11,8 +11,9 @@ _SIGNS = {
     "XML or HTML": r"<\?xml|<!doctype|<html|<svg|</[\w:.-]+>|<[\w:.-]+[ >].*</[\w:.-]+>$",
     "YAML": r"%YAML|- +(?:\[ *[-+.\d]|- +[-+.\d]|[-+.\d][-+.\de, ]*$)|[\w.-]+: +(?:[|>][-+]?|\[)$",
     "a script": (
-        r"#! ?/|#include *[<\"]|import [\w.]+(?: as \w+)?;?$|from [\w.]+ import \w"
-        rf"|def \w+\(.*:$|function .*= *\w+ *\(|{_ASSIGNMENT}.*(?:\"\"\"|''')|\][^;]*;$|\] *['*/.^]"
+        r"(?-i:#! ?/|#include *[<\"]|import [\w.]+(?: as \w+|;)$|from [\w.]+ import \w"
+        rf"|def \w+\(.*:$|function .*= *\w+ *\()"
+        rf"|{_ASSIGNMENT}.*(?:\"\"\"|''')|\][^;]*;$|\] *['*/.^]"
     ),
 }
 _PATTERNS = {kind: re.compile(sign, re.IGNORECASE) for kind, sign in _SIGNS.items()}

@@ -120,7 +120,7 @@ def _evidence(lines: list[str], delimiter: str) -> int:
     for line in lines:
         cells = _cells(line, delimiter)[0] if delimiter in line else []
         for cell in cells if len(cells) > 1 else []:
-            if number(cell) is not None:
+            if number(cell) is not None or cell.lower() in ("true", "false"):
                 score += 1
             elif len(parts := re.split(r"[\s;,|]+", cell)) > 1:
                 score -= 2 * all(number(part) is not None for part in parts)
