@@ -3,10 +3,14 @@
 import argparse
 from collections.abc import Iterator
 
+import numpy as np
+
 from jaxsumrate.cli.arguments import reading_options
 from jaxsumrate.cli.environment import warn
 from jaxsumrate.files.loading import Network, read_network
 from jaxsumrate.problem import Problem
+
+MOST_NAMED = 8  # users who are off, in one line
 
 
 def read(options: argparse.Namespace) -> tuple[Network, Problem]:
@@ -20,7 +24,32 @@ def read(options: argparse.Namespace) -> tuple[Network, Problem]:
         (index, fault), *others = network.faults.items()
         more = f"; so are {len(others)} more of the {network.drops} drops" if others else ""
         warn(f"drop {index} is left out: {fault}{more}")
+    _name_those_off(network)
     return network, network.problem
+
+
+def why_off(network: Network) -> dict[str, np.ndarray]:
+    """For each reason, the users of each sound drop who cannot be served because of it."""
+    assert network.problem is not None
+    is_off, has_power = np.asarray(network.problem.p_max) == 0, network.full_power > 0
+    reasons = {"no direct gain": is_off & has_power, "no power": is_off & ~has_power}
+    return {reason: who for reason, who in reasons.items() if who.any()}
+
+
+def _name_those_off(network: Network) -> None:
+    for reason, who in why_off(network).items():
+        drops = np.flatnonzero(who.any(axis=1))
+        users = [
+            str(network.labels[n] if network.labels else n) for n in who[drops[0]].nonzero()[0]
+        ]
+        named = ", ".join(users[:MOST_NAMED])
+        named += f" and {len(users) - MOST_NAMED} more" * (len(users) > MOST_NAMED)
+        message = f"user {named} is off" if len(users) == 1 else f"users {named} are off"
+        if network.drops:
+            sound = np.delete(np.arange(network.drops), list(network.faults))
+            message += f" in drop {sound[drops[0]]}"
+        more = f"; so are users in {len(drops) - 1} more of the {network.drops} drops"
+        warn(f"{message}: {reason}" + more * (len(drops) > 1))
 
 
 def each(problems: Problem) -> Iterator[Problem]:

@@ -49,8 +49,10 @@ def power_heading(result: dict[str, Any]) -> str:
 
 def share(value: float) -> str:
     """How much of the target SINRs can be met."""
+    if value == 0:
+        return "a user who is off has a target SINR"
     percent = f"{100 * value:.4g}" if value < 0.999 else f"{100 * value:.12g}"
-    decibels = 10 * np.log10(max(value, np.finfo(float).tiny))
+    decibels = 10 * np.log10(value)
     return f"at most {percent} % of each target SINR can be reached at once ({decibels:.3g} dB)"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsumrate.cli.arguments import reading_options
 from jaxsumrate.cli.environment import warn
+from jaxsumrate.cli.networks import why_off
 from jaxsumrate.files.interpret.goals import Goal
 from jaxsumrate.files.loading import Network
 from jaxsumrate.problem import Problem
@@ -65,6 +66,8 @@ def certified(
 
 def completed(fields: Fields, network: Network, options: argparse.Namespace) -> Fields:
     """The fields of the sound drops, as those of the whole file, with its units and errors."""
+    if reasons := why_off(network):
+        fields = fields | {"off": np.select(list(reasons.values()), list(reasons), "")}
     return _for_every_drop(fields, network) | {
         "unit": "bits" if options.bits else "nats",
         "power_unit": network.power_unit,

@@ -9,8 +9,8 @@ from jaxsumrate.cli import INTERRUPTED, networks, results, score_report
 from jaxsumrate.cli.environment import warn
 from jaxsumrate.cli.results import Fields
 from jaxsumrate.files import saving
-from jaxsumrate.files.interpret.goals import Goal
 from jaxsumrate.files.interpret.powers import read_powers
+from jaxsumrate.files.loading import Network
 from jaxsumrate.problem import Problem
 
 # A limit may be missed by this share, since neural networks compute in float32.
@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> int:
 
     nats_per_unit = math.log(2) if options.bits else 1.0
     proved = results.certified(problems, network.goal, options, nats_per_unit)
-    fields = _grades(problems, network.goal, powers.values, proved)
+    fields = _grades(problems, network, powers.values, proved)
     fields |= {key: fields[key] / nats_per_unit for key in ("sum_rate", "best", "upper_bound")}
     if infeasible := np.count_nonzero(~fields["feasible"]):
         count = len(powers.values)
@@ -56,14 +56,16 @@ def run(options: argparse.Namespace) -> int:
     return int(bool(network.faults or infeasible))
 
 
-def _grades(problems: Problem, goal: Goal, powers: np.ndarray, proved: Fields) -> Fields:
+def _grades(problems: Problem, network: Network, powers: np.ndarray, proved: Fields) -> Fields:
     """For each drop. A negative power counts as 0, and a rate above its cap as the cap."""
-    coupling, noise, p_max, budgets, weights = map(np.asarray, problems)
-    sent = np.maximum(powers, 0)
-    with np.errstate(over="ignore", invalid="ignore"):
+    coupling, noise, _, budgets, weights = map(np.asarray, problems)
+    sent, goal, limit = np.maximum(powers, 0), network.goal, network.full_power
+    rounding = SLACK * sent.max(axis=1, keepdims=True)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         rates = np.log1p(sent / (np.einsum("dij,dj->di", coupling, sent) + noise))
-        load = np.hstack([np.einsum("dkj,dj->dk", budgets, sent), sent / p_max]).max(axis=1)
-    is_negative = powers < -SLACK * sent.max(axis=1, keepdims=True)
+        own = np.where((limit == 0) & (sent <= rounding), 0, sent / limit)
+        load = np.hstack([np.einsum("dkj,dj->dk", budgets, sent), own]).max(axis=1)
+    is_negative = powers < -rounding
     faults = {"a negative power": is_negative.any(axis=1), "above a limit": load > 1 + SLACK}
     if goal.min_rates is not None:
         faults["below a minimum rate"] = (rates < (1 - SLACK) * goal.min_rates).any(axis=1)

@@ -42,6 +42,7 @@ class Network(NamedTuple):
         goal: the rate limits of the sound drops, and the fairness rule.
         axes: how the file lays out its matrices.
         users: every list of labels that the file has for them.
+        full_power: the limits as stated. The problem's are 0 for users with no direct gain.
     """
 
     problem: Problem | None
@@ -54,6 +55,7 @@ class Network(NamedTuple):
     goal: Goal
     axes: Axes
     users: Users
+    full_power: Any
 
 
 class Study(NamedTuple):
@@ -282,8 +284,9 @@ def _network(
     sound = (x if x is None or not faults else np.delete(x, list(faults), 0) for x in goal[:2])
     goal = Goal(next(sound), next(sound), goal.fairness)
     labels, convention = users.names or users.rows or users.columns, printable("; ".join(notes))
+    full = problem and building.full_power(problem, fields, list(faults))
     return Network(
-        problem, axes.drops, faults, labels, unit, convention, cautions, goal, axes, users
+        problem, axes.drops, faults, labels, unit, convention, cautions, goal, axes, users, full
     )
 
 

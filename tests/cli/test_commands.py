@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from xml.etree import ElementTree
 
 import jax
 import numpy as np
@@ -138,6 +139,29 @@ def test_bad_input_gets_one_line(run, tmp_path, line, message):
     printed = run(line, code=2)
     assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
     assert json.loads((tmp_path / "net.json").read_text()) == published("four_links")
+
+
+def test_control_characters_reach_no_output(run, tmp_path):
+    fields = published("two_links") | {"labels": ["\x1b[1ma", "b\x00\ud800"], "x\x1b": 1}
+    Path("a.json").write_text(json.dumps(fields))
+    texts = [*run("solve a.json --var gains=gains --out a.csv --plot a.svg")]
+    texts += [Path("a.csv").read_text(), Path("a.svg").read_text()]
+    assert ElementTree.parse("a.svg").getroot().tag.endswith("svg")
+    with pytest.warns(UserWarning) as warned:
+        jsr.load_problem("a.json", variables={"gains": "gains"})
+    with pytest.raises(ValueError) as refusal:
+        jsr.load_problem("a.json", variables={"gains": "G"})
+    for text in (*texts, str(warned[0].message), str(refusal.value)):
+        assert "\\x1b" in text and not {"\x1b", "\x00"} & {*text}
+
+
+def test_multicell(run):
+    fields = published("four_links")
+    np.savez("cells.npz", **fields | {"gains": np.reshape(fields["gains"], (2, 2, 2, 2))})
+    assert "--multicell" in run("solve cells.npz", code=2).err
+    assert_allclose(
+        strict_json(run("solve cells.npz --multicell --bits --json").out)["sum_rate"], BITS
+    )
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

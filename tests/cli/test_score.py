@@ -2,6 +2,7 @@ import csv
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose
@@ -75,6 +76,24 @@ def test_budgets_rate_limits_and_float32(score):
     assert (unmet["status"], unmet["best"]) == ("below a minimum rate", None)
     capped = score("net.json --powers full.npy --max-rate 0.01")
     assert_allclose([capped["sum_rate"], capped["share_of_best"]], [0.01, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("limit", [10, 0.1])
+@pytest.mark.parametrize("name", ["on.npy", "on.xlsx"])
+def test_true_is_full_power(score, name, limit):
+    schedule = np.array([True, True, False, True])
+    np.save("on.npy", schedule)
+    pd.Series(schedule).to_excel("on.xlsx")
+    result = score(f"net.json --p-max {limit} --powers {name}")
+    assert_allclose([result["sum_rate"], result["load"]], [sum_rates(PROBLEM, limit * schedule), 1])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json", "npz", "mat"])
+def test_any_labels_come_back_from_our_own_result(run, score, tmp_path, suffix):
+    labels = ["+30", "-15", "\x1b[1m\nW", "'=4"]
+    (tmp_path / "a.json").write_text(json.dumps(FOUR_LINKS | {"labels": labels}))
+    run(f"solve a.json --out best.{suffix}")
+    assert_allclose(score(f"a.json --powers best.{suffix}")["share_of_best"], 1)
 
 
 def test_a_data_set_with_its_labels_and_a_bad_sample(score):

@@ -44,6 +44,35 @@ def test_an_absurd_snr_brings_a_caution(saved, gains, options, message):
         jsr.load_problem(saved(gains), **options)
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_imaginary_parts_that_are_only_rounding(saved, dtype):
+    gains = np.array([[1, 0.1], [0.2, 1]], dtype) * (1 + 1j * np.finfo(dtype).eps)
+    problem = jsr.load_problem(saved(gains), noise=1, p_max=1)
+    assert_allclose(problem.coupling, [[0, 0.1], [0.2, 0]], rtol=1e-6)
+    with pytest.raises(ValueError, match="--amplitude"):
+        jsr.load_problem(saved(gains + 1e-4j), noise=1, p_max=1)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("0,1\n0.9,0.02", "could be labels"),
+        ("0,10,20\n10,0.9,0.1\n20,0.2,0.8", "could be labels"),
+        ("0.1,0.9,0\n0,0,0.8\n0.7,0.1,0", "most direct gains are 0"),
+    ],
+)
+def test_a_zero_on_the_diagonal_that_suggests_a_misread_brings_a_caution(tmp_path, table, message):
+    (tmp_path / "a.csv").write_text(table)
+    with pytest.warns(UserWarning, match=message):
+        jsr.load_problem(tmp_path / "a.csv", noise=1, p_max=1)
+
+
+def test_distances_and_decibels_with_zeros_are_refused(saved):
+    for gains, message in (([[0, 30], [30, 0]], "no user has"), ([[0, -9], [-7, -1]], "--db")):
+        with pytest.raises(ValueError, match=message):
+            jsr.load_problem(saved(gains), noise=1, p_max=1)
+
+
 def test_what_the_drops_share_is_held_once(saved):
     path = saved(np.tile(LOSSES, (10_000, 1, 1)), budgets=np.ones((2000, 2)), noise=1)
     tracemalloc.start()

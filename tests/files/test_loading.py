@@ -303,6 +303,16 @@ def test_as_many_drops_as_users(save):
     assert_allclose(batch.p_max[2], REST["p_max"])
 
 
+@pytest.mark.parametrize("key", ["source", "comment", "name", "description", "_notes"])
+def test_whatever_lies_within_an_ignored_key_is_ignored(save, key):
+    notes = {"who": "me", "places": np.eye(4), "setup": {"weights": 7}}
+    assert_allclose(bits(save("a.json", REST | {"G": GAINS, key: notes})), BITS)
+
+
+def test_the_matrix_may_still_lie_within_an_ignored_name(save):
+    assert_allclose(bits(save("v5.mat", {"source": FIELDS, "seed": 1})), BITS)
+
+
 def test_null_and_empty_values(save):
     assert_allclose(bits(save("a.json", FIELDS | {"total_power": None})), BITS)
     assert_allclose(bits(save("v5.mat", FIELDS | {"total_power": np.zeros((0, 0))})), BITS)

@@ -23,6 +23,16 @@ def test_one_network(tmp_path):
     assert_allclose(problem.budgets, [P_MAX.ravel()] * 2)
 
 
+def test_a_column_has_a_value_for_each_cell(tmp_path):
+    np.savez(tmp_path / "a.npz", gains=GAINS, noise=1, p_max=[[1], [2]])
+    assert_allclose(
+        jsr.load_problem(tmp_path / "a.npz", multicell=True).p_max[3], [1, 1, 1, 2, 2, 2]
+    )
+    np.savez(tmp_path / "a.npz", gains=GAINS[:2], noise=1, p_max=[[1], [2]])
+    with pytest.raises(ValueError, match="by cell or by drop"):
+        jsr.load_problem(tmp_path / "a.npz", multicell=True)
+
+
 @pytest.mark.parametrize("axis", [0, -1])
 def test_a_stack_in_a_workspace_with_its_powers(tmp_path, axis):
     gains, noise = (np.moveaxis(x, 0, axis) for x in (GAINS, NOISE))

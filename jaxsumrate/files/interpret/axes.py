@@ -108,6 +108,10 @@ def arrange(name: str, array: np.ndarray, axes: Axes, rank: int) -> np.ndarray:
     Its first axis is over the drops, or has length 1 if they share the value.
     """
     users, drops = axes.users, axes.drops or 1
+    if rank == 1 and array.shape[-2:] == (axes.cells, 1) and axes.cells not in (None, 1, users):
+        if array.shape == (drops, 1):
+            raise ValueError(f"{name} may be by cell or by drop: give it a value for each user")
+        array = np.repeat(array, users // array.shape[-2], axis=-1)
     array = axes.without_cells(array) if rank else array
     if rank == 2:
         stack = _rows(array, axes)

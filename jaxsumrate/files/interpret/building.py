@@ -22,13 +22,20 @@ def as_power_gains(kind: str, stack: np.ndarray, scale: str, transpose: bool) ->
     """
     if kind == "ck" and scale != "linear":
         raise ValueError(f"bk, ck and sigma2 are linear powers: --{scale} does not apply")
-    if np.iscomplexobj(stack) and stack.imag.any() and scale != "amplitude":
+    if np.iscomplexobj(stack) and scale != "amplitude" and not _is_real(stack):
         raise ValueError(f"{kind} are complex: if they are channel amplitudes, pass --amplitude")
     with np.errstate(over="ignore", invalid="ignore"):
         stack = np.abs(stack) ** 2 if scale == "amplitude" else stack.real
         if scale in ("db", "path-loss"):
             stack = 10 ** (stack / (10 if scale == "db" else -10))
     return stack.swapaxes(1, 2) if transpose else stack
+
+
+def _is_real(stack: np.ndarray) -> bool:
+    """Whether the imaginary parts are the rounding of `h * conj(h)`, in float32 or float64."""
+    size = np.abs(stack.real)
+    rounding = np.spacing(np.float32(1)) * size + np.spacing(np.nanmax(size, initial=0))
+    return not np.any(np.abs(stack.imag) > checks.IMAGINARY_ROUNDING * rounding)
 
 
 def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Problem | None, dict[int, str]]:
@@ -63,6 +70,18 @@ def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Problem | None, dic
     return None, dict(sorted(faults.items()))
 
 
+def full_power(problem: Problem, fields: dict[str, np.ndarray], faults: list[int]) -> np.ndarray:
+    """Each user's limit as stated, also where the problem has 0 for want of a direct gain."""
+    if problem.p_max.all():
+        return np.asarray(problem.p_max)
+    if "p_max" not in fields:
+        with np.errstate(divide="ignore"):
+            return 1 / np.max(problem.budgets, axis=1)
+    stated = fields["p_max"]
+    sound = np.delete(stated, faults, axis=0) if len(stated) > 1 else stated
+    return np.broadcast_to(checks.real_array("p_max", sound), problem.p_max.shape)
+
+
 def _problem(kind: str, fields: dict[str, Any]) -> Problem:
     limits = {key: fields.get(key) for key in ("p_max", "total_power", "budgets", "weights")}
     if kind == "gains":
@@ -71,12 +90,15 @@ def _problem(kind: str, fields: dict[str, Any]) -> Problem:
             fields["gains"], fields["noise"], leak
         )
     elif kind == "ck":
-        signal = checks.nonnegative("bk", fields["bk"], strictly=True)
-        heard = checks.nonnegative("ck", fields["ck"]).swapaxes(-1, -2)
+        signal = checks.nonnegative("bk", fields["bk"])
+        limits["heard"] = heard = signal > 0
+        nobody = ~heard & ~heard.any(axis=1, keepdims=True)
+        checks.refuse("bk", signal, nobody, "no user has a direct gain")
+        signal = np.where(heard, signal, np.inf)
         name = "sigma2" if "sigma2" in fields else "noise"
         with np.errstate(over="ignore"):  # checked_fields reports it
-            coupling = heard / signal[..., None]
-            noise = checks.nonnegative(name, fields[name], strictly=True) / signal
+            coupling = checks.nonnegative("ck", fields["ck"]).swapaxes(-1, -2) / signal[..., None]
+            noise = checks.nonnegative(name, fields[name]) / signal
     else:
         coupling, noise = fields["coupling"], fields["noise"]
     return Problem(**checked_fields(coupling, noise, checks.float_dtype(), **limits))

@@ -88,7 +88,7 @@ def implausible(problem: Problem, gains: np.ndarray, reading: Reading) -> list[s
         return ["every gain is above 30 dB; if these are path losses, pass --path-loss"]
     if reading.scale == "path-loss" and gains.min() > 1:
         return ["every path loss is negative; if these are gains in dB, pass --db instead"]
-    with np.errstate(divide="ignore"):  # users who are off
+    with np.errstate(divide="ignore"):  # users who are off have no power
         snr = 10 * np.max(np.log10(problem.p_max) - np.log10(problem.noise))
     like_losses = reading.scale == "linear" and LEAST_LOSS_DB < weakest < np.inf
     if LEAST_SNR_DB <= snr <= (MISREAD_LOSS_SNR_DB if like_losses else GREATEST_SNR_DB):

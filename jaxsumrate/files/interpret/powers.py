@@ -45,7 +45,6 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
         network: whose powers they are.
         variable: its name in the file. By default `powers`, or else the only one that fits.
     """
-    assert network.problem is not None
     shape = network.drops or 1, network.axes.users
     with opened(path, of_samples=True) as contents:
         name = names.look_up(contents, variable) if variable else _find(contents, network)
@@ -76,7 +75,8 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
     if drops and labels.is_shuffled(drops):
         cautions.append(f"its drops run {labels.listed(drops)}, and were used in that order")
     sound = np.delete(values, list(network.faults), axis=0)
-    sound = sound * network.problem.p_max if is_schedule else sound
+    if is_schedule:  # only a user with no direct gain can be without a limit
+        sound = sound * np.nan_to_num(network.full_power, posinf=0)
     return Powers(sound, "; ".join([*notes, *table.notes]), tuple(cautions))
 
 

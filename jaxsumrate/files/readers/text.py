@@ -19,6 +19,8 @@ from jaxsumrate.files.readers.cells import (
 
 # Spreadsheet errors such as #N/A and #DIV/0! start like a comment, but are damaged values.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```")
+# A schedule's entry, or a number with a thousands separator, which then gets its own message.
+_OTHER_VALUE = re.compile(r"(?i)true|false|-?\d{1,3}(\.\d{3})+,\d+|-?\d{1,3}(,\d{3})+\.\d+")
 _LINES_PER_ROW = 8  # allowed on average, for blank lines, comments and labels of several lines
 _SAMPLE_LINES, _SAMPLE_LENGTH = 50, 2000  # the last lines' first characters show the delimiter
 _GLANCE = 200  # characters at the start of a line that tell a comment or another format
@@ -120,7 +122,7 @@ def _evidence(lines: list[str], delimiter: str) -> int:
     for line in lines:
         cells = _cells(line, delimiter)[0] if delimiter in line else []
         for cell in cells if len(cells) > 1 else []:
-            if number(cell) is not None or cell.lower() in ("true", "false"):
+            if number(cell) is not None or _OTHER_VALUE.fullmatch(cell):
                 score += 1
             elif len(parts := re.split(r"[\s;,|]+", cell)) > 1:
                 score -= 2 * all(number(part) is not None for part in parts)
