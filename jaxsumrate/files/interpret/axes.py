@@ -88,7 +88,7 @@ def flattening_hint(shape: tuple[int, ...]) -> str:
 
 def layouts(shape: tuple[int, ...], reading: Reading) -> list[Axes]:
     """Each way in which an array of this shape can hold matrices, wherever the drops lie."""
-    parts = [(shape, None, False)]
+    parts: list[tuple[tuple[int, ...], int | None, bool]] = [(shape, None, False)]
     parts += [(shape[1:], shape[0], False), (shape[:-1], shape[-1], True)] if shape[1:] else []
     options, half = [], 2 if reading.multicell else 1
     for own, drops, last in parts:

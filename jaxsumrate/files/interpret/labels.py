@@ -79,12 +79,12 @@ def above(rows: Rows, body: list[int], columns: range) -> Levels:
 
 def distinct(levels: Levels) -> Labels:
     """The nearest level that names each value distinctly, or else several, as in "A u1"."""
-    # A merged cell holds its text only once.
-    outer = (itertools.accumulate(x, lambda a, b: b or a) for x in levels[1:MOST_LEVELS])
-    joined = itertools.accumulate(
-        [*levels[:1], *outer], lambda inner, cells: list(map("{} {}".format, cells, inner))
-    )
-    candidates: Any = itertools.chain(levels, joined if levels and all(levels[0]) else ())
+    candidates = list(levels)
+    joined = levels[0] if levels else []
+    for outer in levels[1:MOST_LEVELS] if all(joined) else ():
+        filled = itertools.accumulate(outer, lambda a, b: b or a)  # a merged cell's text comes once
+        joined = list(map("{} {}".format, filled, joined))
+        candidates.append(joined)
     return next((names for names in candidates if len({*names} - {""}) == len(names)), None)
 
 

@@ -111,7 +111,7 @@ def _stored(contents: Contents, name: str, shape: tuple[int, int], network: Netw
     header = next(iter(value.rows.values())).cells() if value.rows else []
     if header[: len(RESULT_COLUMNS)] == RESULT_COLUMNS:
         return _saved_result(value, header, shape, network)
-    texts = [row.cell(n) for row in value.rows.values() for n in np.flatnonzero(~row.is_number)]
+    texts = [text for row in value.rows.values() for text in row.texts().values()]
     _require_no_other_unit(texts, network)
     switches = sum(text.lower() in _SWITCHES for text in texts)
     if switches:

@@ -78,7 +78,8 @@ def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
     """
     is_text = key in ("labels", "power_unit", "fairness")
     rows, body, columns = _find_values(sheet.calculated(), is_text)
-    sizes = {"labels": [users.number], "budgets": [users.number], "total_power": [1, drops]}
+    sizes = {users.number} if key in ("labels", "budgets") else {1, users.number, drops or 1}
+    sizes = {1, drops or 1} if key == "total_power" else sizes
 
     def passed_over(block: Block) -> tuple[list[str], list[str]]:
         """The numbers that it takes for a header, and for an index."""
@@ -91,8 +92,7 @@ def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
         return 1 in map(len, block) or (key == "budgets" and len(block[1]) == users.number)
 
     def fits(block: Block) -> bool:
-        size = max(map(len, block)) if 1 in map(len, block) else users.number
-        return size in sizes.get(key, [1, users.number, drops])
+        return (max(map(len, block)) if 1 in map(len, block) else users.number) in sizes
 
     def is_framed(block: Block) -> bool:
         """Whether it has labels on both sides, which meet in an empty cell."""

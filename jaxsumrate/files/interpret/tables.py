@@ -134,7 +134,7 @@ def _doubts(rows: Rows, body: list[int], columns: range, delimiter: str) -> tupl
         cautions.append("it holds one number, but more columns of text: is it cut short?")
     # Two stray quotes make one cell of all the rows between them.
     for row in (row for row in rows if delimiter and "\n" in rows[row].text):
-        quoted = map(rows[row].cell, np.flatnonzero(~rows[row].is_number).tolist())
+        quoted = rows[row].texts().values()
         lines = (line for cell in quoted if "\n" in cell for line in cell.split("\n"))
         if any(Row(line.split(delimiter)).numbers >= max(2, len(columns)) for line in lines):
             cautions.append(f"row {row} has rows of numbers within quotes, which were read as text")
@@ -242,8 +242,8 @@ def _require_square(rows: Rows, body: list[int], columns: range) -> None:
 
 def _require_no_thousands(rows: Rows) -> None:
     for row, cells in rows.items():
-        for column in np.flatnonzero(~cells.is_number).tolist():
-            if _GROUPED.fullmatch(cell := cells.cell(column)):
+        for column, cell in cells.texts().items():
+            if _GROUPED.fullmatch(cell):
                 raise ValueError(
                     f"row {row}, column {column + 1} holds {cell[:40]!r}: save the numbers "
                     "without a thousands separator"

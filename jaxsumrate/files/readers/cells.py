@@ -80,6 +80,10 @@ class Row:
         """The cells in these columns, or all of them."""
         return [self.cell(column) for column in (range(len(self)) if columns is None else columns)]
 
+    def texts(self) -> dict[int, str]:
+        """The cells that are not numbers, by column."""
+        return {column: self.cell(column) for column in np.flatnonzero(~self.is_number).tolist()}
+
     def run(self, columns: range) -> str:
         """The cells in these columns, run together."""
         starts, end = self._starts, len(self.values)
