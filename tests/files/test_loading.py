@@ -262,6 +262,9 @@ LABELLED = [[None, "a", "b"], ["a", 1, 0.1], ["b", 0.2, 1]]
         ({"weights": [["weight", 5, 7]]}, "weights", [5, 7]),
         ({"weights": [["user", "weight"], ["a", 5], ["b", "7,5"]]}, "weights", [5, 7.5]),
         ({"weights": [["b", 5], ["a", 7]]}, "weights", [7, 5]),
+        ({"weights": [[10, "x", 5], [20, "y", 7]]}, "weights", [5, 7]),
+        ({"weights": [[10, 1, 5], [20, 2, 7]]}, "weights", [5, 7]),
+        ({"G": [["E", 1, 0.1], ["W", 0.2, 1]], "weights": [["W", "E"], [5, 7]]}, "weights", [7, 5]),
         ({"p_max": [["b", None, "a"], [1, "W", 2, "W"]], "noise": [["1W"]]}, "p_max", [2, 1]),
         ({"p_max": [[20]], "power_unit": [["mW"]], "total_power": [["1W"]]}, "p_max", [20, 20]),
         ({"budgets": [[1, 0.5], [3, "1/4"]]}, "budgets", [[1, 0.5], [3, 0.25]]),
@@ -286,6 +289,7 @@ def test_a_workbooks_other_sheets(tmp_path, sheets, field, expected):
         ({"labels": [["x"], ["y"], ["z"]]}, "3 labels for 2 users"),
         ({"labels": [["a"], ["z"]]}, "agree only in part"),
         ({"weights": [[5, 6], [7, 8]]}, "one row or in one column"),
+        ({"total_power": [["limit_dBm"], [20]]}, "a heading names a unit"),
         ({"total_power": [["limit (dBm)"], [20]]}, "a heading names a unit"),
     ],
 )

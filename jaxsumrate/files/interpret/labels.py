@@ -1,6 +1,7 @@
 """Finding the labels around a block of cells, and following them to the users."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +83,8 @@ def distinct(levels: Levels) -> Labels:
     candidates = list(levels)
     joined = levels[0] if levels else []
     for outer in levels[1:MOST_LEVELS] if all(joined) else ():
-        filled = itertools.accumulate(outer, lambda a, b: b or a)  # a merged cell's text comes once
+        # A merged cell holds its text only once.
+        filled: Iterator[str] = itertools.accumulate(outer, lambda a, b: b or a)
         joined = list(map("{} {}".format, filled, joined))
         candidates.append(joined)
     return next((names for names in candidates if len({*names} - {""}) == len(names)), None)

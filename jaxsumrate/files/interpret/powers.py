@@ -1,6 +1,7 @@
 """Reading someone's powers for a network that has been read."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxsumrate.files.readers.contents import BARE, NUMBERS, Contents
 
 # How the CSV that `solve --out` writes begins.
 RESULT_COLUMNS = ["drop", "user", "power"]
+_UNIT = re.compile(r"(?<![A-Za-z])((?i:dB[mW]?)|[kmuµμnpf]?W)(?![A-Za-z0-9])")
 _SWITCHES = {"true": "1", "false": "0"}
 _MIXED = "it mixes True or False with other values: give either a schedule or powers"
 
@@ -149,7 +151,7 @@ def _saved_result(
 def _require_no_other_unit(texts: list[str], network: Network) -> None:
     """A unit in a heading or a name is not applied, so it must be the network's."""
     for text in texts:
-        unit = None if text in (network.labels or ()) else sheets.UNIT.search(text)
+        unit = None if text in (network.labels or ()) else _UNIT.search(text)
         if unit and (unit[1].lower().startswith("db") or network.power_unit not in (None, unit[1])):
             wanted = network.power_unit or "the unit of the network's limits"
             raise ValueError(f"{text[:40]!r} names a unit: give bare, linear powers in {wanted}")

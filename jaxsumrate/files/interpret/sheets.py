@@ -14,11 +14,10 @@ from jaxsumrate.files.readers.cells import Row, Rows, Sheet, counts_upwards
 
 Shape = tuple[int | None, int | None]  # rows and columns, None for any number
 Block = tuple[list[int], range]
-UNIT = re.compile(r"(?<![A-Za-z])((?i:dB[mW]?)|[kmuµμnpf]?W)(?!\w)")
+_UNIT = re.compile(r"(?<![A-Za-z])dB[mW]?\b|\b[kmuµμnpf]?W\b")
 _VALUE = re.compile(r"[-+−]?[.,]?\d|#|(?i:[-+]?inf(inity)?|nan)$")
 # Any text but a column's usual heading.
 _NAME = re.compile(r"(?i)(?!(label|name|user|unit|power.?unit|fairness)s?$).")
-_UNIT_IN_HEADING = "a heading names a unit: write it with each value instead, as in 20dBm"
 # What R, pandas and spreadsheets write in place of a number.
 _MISSING = re.compile(r"N/?A|<NA>|null|None|#[A-Z/0]+[!?]?|-+", re.IGNORECASE)
 
@@ -113,8 +112,10 @@ def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
         raise ValueError(f"its values must be in {wanted}")
     block = max(blocks, key=lambda x: (is_framed(x), fits(x), is_like_pandas(x)))
     down, across = labels.beside(rows, *block), labels.above(rows, *block)
-    if not is_text and any(UNIT.search(" ".join(cells)) for cells in down if not users.are(cells)):
-        raise ValueError(_UNIT_IN_HEADING)
+    headings = [cells.texts() for row, cells in sheet.rows.items() if row < block[0][0]]
+    texts = {*itertools.chain(*down, *map(dict.values, headings))}.difference(*users.labelings())
+    if not is_text and any(map(_UNIT.search, texts)):
+        raise ValueError("a heading names a unit: write it with each value instead, as in 20dBm")
 
     cells = np.array([rows[row].cells(block[1]) for row in block[0]])
     values = (cells if is_text else np.char.replace(cells, ",", ".")).astype(object)
@@ -133,17 +134,17 @@ def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
 def _without_labels(rows: Rows, body: list[int], columns: range, users: Users) -> Iterator[Block]:
     """The block, and what is left of it without a header or an index that is made of numbers."""
 
-    def are_labels(levels: labels.Levels, skipped: int) -> bool:
-        is_numbering = skipped == 1 and any(map(counts_upwards, levels[:1]))
+    def are_labels(levels: labels.Levels, may_count: bool = True) -> bool:
+        is_numbering = may_count and any(map(counts_upwards, levels[:1]))
         return is_numbering or users.are(labels.distinct(levels))
 
     depth = range(1 + (labels.MOST_LEVELS if users.number else 1))
-    for block in itertools.product((body[n:] for n in depth), (columns[n:] for n in depth)):
-        top, left = len(body) - len(block[0]), len(columns) - len(block[1])
+    for top, left in itertools.product(depth, depth):
+        block, is_tall = (body[top:], columns[left:]), len(body) > top + 1
         if (
             all(block)
-            and (not top or are_labels(labels.above(rows, *block), top))
-            and (not left or are_labels(labels.beside(rows, *block), left))
+            and (not top or are_labels(labels.above(rows, *block), top == 1))
+            and (not left or are_labels(labels.beside(rows, *block), left == 1 or is_tall))
         ):
             yield block
 
@@ -164,19 +165,19 @@ def _find_values(rows: Rows, is_text: bool) -> tuple[Rows, list[int], range]:
     if not body:
         raise ValueError("it holds no values")
     used = sorted({n for row in body for n, cell in enumerate(lines[row]) if cell})
-    if not is_text and any(UNIT.search(" ".join(lines[row])) for row in lines if row < body[0]):
-        raise ValueError(_UNIT_IN_HEADING)
     rows = {row: Row([(cells + [""] * used[-1])[n] for n in used]) for row, cells in lines.items()}
     if is_text and len(body) > 1 and not rows[body[0]].cell(0):
         body = body[1:]  # the name of a column, with no index beside it
-    start = min(n for row in body for n, cell in enumerate(rows[row].cells()) if is_value(cell))
-    return rows, body, range(start, len(used))
+    has_values = [any(is_value(rows[row].cell(n)) for row in body) for n in range(len(used))]
+    # Whatever stands before a column of text is part of the labels.
+    texts = [n for n, found in enumerate(has_values[:-1]) if not found and len(body) > 1]
+    return rows, body, range(texts[-1] + 1 if texts else has_values.index(True), len(used))
 
 
 def _with_units(cells: list[str]) -> list[str]:
     """Moves each cell that is only a unit to the value before it."""
     for n in range(1, len(cells)):
-        if _VALUE.match(cells[n - 1]) and UNIT.fullmatch(cells[n]):
+        if _VALUE.match(cells[n - 1]) and _UNIT.fullmatch(cells[n]):
             if n > 1 and _VALUE.match(cells[n - 2]):
                 raise ValueError(f"{cells[n]} follows several numbers: write it with each value")
             cells[n - 1 : n + 1] = cells[n - 1] + cells[n], ""
