@@ -47,7 +47,7 @@ def pair(
         return _by_key(users, labels)
     if isinstance(users, Positions) or isinstance(labels, Positions):
         return Pairing()
-    if set(users) & set(labels):
+    if set(users) & set(labels) or {*map(_spelling, users)} == {*map(_spelling, labels)}:
         return _partly_shared(users, labels, whose, what)
 
     wanted, have = endings(users), endings(labels)

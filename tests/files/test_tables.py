@@ -62,6 +62,7 @@ SAME = {
     "pandas, printed": labelled("  0 1 2\n", ["0 ", "1 ", "2 "], CLEAN.replace(",", " ")),
     "R": labelled('"V1" "V2" "V3"\n', ['"1" ', '"2" ', '"3" '], CLEAN.replace(",", " ")),
     "columns in another order": ",c,a,b\na,3,1.5,0.002\nb,0.004,0.25,2\nc,4.5,1,7",
+    "in another order and case": ",C,A,B\na,3,1.5,0.002\nb,0.004,0.25,2\nc,4.5,1,7",
     "R, the same names": labelled("a b c\n", ["a ", "b ", "c "], CLEAN.replace(",", " ")),
     "R, in another order": "c a b\na 3 1.5 0.002\nb 0.004 0.25 2\nc 4.5 1 7",
     "settings above": "N = 3\nDate: today\nrange = [0, 7]\nNotes:\n- 3 users\n" + CLEAN,
