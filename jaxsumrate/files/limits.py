@@ -1,14 +1,19 @@
-"""How large a file may be. Each limit is checked before the memory is taken."""
+"""How large a file may be, and what reading it may take."""
 
 import math
 
 MAX_USERS = 4096
 MAX_SAMPLES = 1 << 20  # rows or columns of a text table that holds samples, not one matrix
 MAX_VALUES = 1 << 27  # in one variable: 1 GB of float64
-MAX_BYTES = 1 << 29  # of text, of a workbook's contents, or on standard input
+MAX_BYTES = 1 << 29  # of text, of a workbook's sheet, or on standard input
 MAX_DEPTH = 32  # of objects, structs, cells or groups within each other
 # Of a cell array, a list of strings or a chunked array. Each part is read by itself, and slowly.
 MAX_PARTS = 1 << 20
+# A sheet's empty rows and cells. There is room for a format on each of its 2²⁰ rows.
+MAX_FILLER = 1_200_000
+# Of the process that runs the libraries. SciPy needs 4 GB for the largest complex variable.
+MAX_MEMORY = 5 << 30
+MAX_SECONDS = 3.0  # of processor time for one request, beyond what its values are allowed
 
 
 def require_fits(name: str, shape: tuple[int, ...]) -> None:

@@ -184,8 +184,6 @@ def _read_contents(
     contents: Contents, mapping: Mapping[str, str], overrides: dict[str, Any], reading: Reading
 ) -> Network:
     """Reads the variables. A guessed one that does not fit is left out, if it can be spared."""
-    if contents.flaw and not mapping:
-        raise ValueError(contents.flaw)
     found = names.assign(contents, mapping, overrides, reading)
     held = {key: contents.variables[name] for key, name in found.names.items()}
     kind, settled = found.kind, {*mapping, *overrides}

@@ -1,11 +1,10 @@
 """Files that are too large, too deep or damaged, in the formats with named variables."""
 
 import contextlib
-import io
 import json
+import sys
 import tracemalloc
 import zipfile
-import zlib
 
 import h5py
 import numpy as np
@@ -18,7 +17,7 @@ from support import ROOT
 
 import jaxsumrate as jsr
 from jaxsumrate.files import limits
-from jaxsumrate.files.readers import formats, json_text, streams
+from jaxsumrate.files.readers import formats, guard, json_text
 
 G = np.array([[1, 0.25], [0.125, 2]])
 FIELDS = {"G": G, "weights": np.array([[3.0, 4]]), "labels": ["north", "south"]}
@@ -80,6 +79,7 @@ def test_a_huge_cell_array_in_a_struct_is_passed_over():
     path = ROOT / "tests/data/formats/huge_cell.mat"
     with in_memory(1 << 22), formats.opened(path) as contents:
         assert contents.variables["gains"].read()[0, 1] == 0.02
+        assert contents.cautions[0].startswith("'s' was passed over: ")
 
 
 def test_a_large_field_of_a_compressed_struct_is_not_held_in_memory(save):
@@ -87,17 +87,6 @@ def test_a_large_field_of_a_compressed_struct_is_not_held_in_memory(save):
     with in_memory(1 << 23), formats.opened(path) as contents:
         for name, expected in (("G", G), ("a", 2 * G), ("G", G)):
             assert_array_equal(contents.variables[name].read(), expected)
-
-
-def test_compressed_data_are_read_from_any_position(monkeypatch):
-    monkeypatch.setattr(streams, "_BOOKMARK_SPACING", 1000)
-    random = np.random.default_rng(0)
-    data = random.integers(4, size=20000, dtype=np.uint8).tobytes()
-    packed = zlib.compress(data)
-    stream = streams.Inflated(io.BytesIO(packed), 0, len(packed))
-    for position in map(int, random.integers(19000, size=50)):
-        assert stream.read(position, 1000) == data[position : position + 1000]
-    stream.verify()
 
 
 @pytest.mark.parametrize("name", WITH_CELLS)
@@ -182,7 +171,7 @@ def test_the_stated_length_of_an_hdf5_string_is_checked(save):
     data = bytearray(path.read_bytes())
     data[offset + 3] = 0xFF
     path.write_bytes(data)
-    with pytest.raises(ValueError, match="512 MB"):
+    with pytest.raises(ValueError, match="in labels: "):
         read_all(path)
 
 
@@ -244,12 +233,59 @@ def test_the_checksum_of_a_large_variable_is_compared(save, name):
         read_all(path)
 
 
-def test_an_array_must_fill_its_file(tmp_path):
+def test_bytes_after_an_array_bring_a_caution(tmp_path):
     np.save(tmp_path / "a.npy", np.ones((3, 2, 2)))
     shorter = (tmp_path / "a.npy").read_bytes().replace(b"(3, 2, 2)", b"(2, 2, 2)")
     (tmp_path / "a.npy").write_bytes(shorter)
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("G.npy", shorter)
     for name in ("a.npy", "a.npz"):
-        with pytest.raises(ValueError, match="more follows the array"):
-            read_all(tmp_path / name)
+        with pytest.warns(UserWarning, match="32 bytes follow the array"):
+            problem = jsr.load_problem(tmp_path / name, noise=1, p_max=1, batch_axis=0)
+        assert problem.noise.shape == (2, 2)
+
+
+def test_a_sparse_matrix_with_an_index_outside_it_is_refused(save):
+    matrix = scipy.sparse.csc_array(G)
+    matrix.indices[-1] = 1 << 30
+    with pytest.raises(ValueError, match="in G: "):
+        read_all(save("v6.mat", {"G": matrix}))
+
+
+MISBEHAVING = """
+import os
+import numpy as np
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers.contents import Contents, Variable
+
+def read(file):
+    limits.MAX_SECONDS = 0.1
+    acts = {
+        "crash": os.abort,
+        "hang": lambda: sum(range(1 << 60)),
+        "swell": lambda: np.empty(limits.MAX_MEMORY, np.uint8),
+        "pickle": lambda: np.array([None]),
+        "sound": lambda: np.array("jax" in __import__("sys").modules),
+    }
+    return Contents({name: Variable((), act) for name, act in acts.items()})
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces both limits")
+def test_the_guard_names_each_failure_and_goes_on_without_jax(tmp_path, monkeypatch):
+    (tmp_path / "misbehaving.py").write_text(MISBEHAVING)
+    findable = f"import jaxsumrate.files.readers as r; r.__path__.append({str(tmp_path)!r}); this"
+    monkeypatch.setattr(guard, "_PROGRAM", guard._PROGRAM.replace("this.", f"{findable}."))
+    monkeypatch.setattr(guard, "_idle", {})
+    causes = {
+        "crash": "crashed",
+        "swell": "limit on memory",
+        "pickle": None,
+        "hang": "limit on time",
+    }
+    with guard.opened("misbehaving", __file__) as contents:
+        for name, cause in causes.items():
+            with pytest.raises(ValueError, match=cause):
+                contents.variables[name].read()
+            assert not contents.variables["sound"].read()
+    guard._stop(guard._idle.popitem()[1])

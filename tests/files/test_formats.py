@@ -266,10 +266,70 @@ def test_other_zip_archives_are_refused(tmp_path, member, message):
         kinds(tmp_path / "a")
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".hdf5", ".xlsx", ".mat"])
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".xlsx"])
 def test_a_file_that_is_not_what_it_says_is_not_read_as_a_table(holding, suffix):
     with pytest.raises(ValueError, match=f"not a {suffix} file"):
         kinds(holding(b"some title\n1 0.25\n0.125 2\n", f"a{suffix}"))
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".hdf5", ".hdf", ".pt", ".mat"])
+def test_a_table_may_have_the_name_of_a_binary_file_but_a_damaged_one_is_refused(holding, suffix):
+    path = holding(b"some title\n1 0.25\n0.125 2\n", f"a{suffix}")
+    assert_array_equal(sheets.matrix(read(path, BARE)).values, G)
+    for damaged in (b"\x89HDX\r\n\x1a\n\0\0\x08", b"\x89HD"):
+        with pytest.raises(ValueError, match=f"damaged, or not a {suffix} file"):
+            kinds(holding(damaged, f"a{suffix}"))
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_npz_members_in_any_compression(tmp_path, method):
+    with (
+        zipfile.ZipFile(tmp_path / "a", "w", method) as archive,
+        archive.open("G.npy", "w") as file,
+    ):
+        np.save(file, G)
+    assert_array_equal(read(tmp_path / "a", "G"), G)
+
+
+def test_a_none_in_an_npz_file_is_named(save):
+    with pytest.raises(ValueError, match=r"in weights: .*most likely None"):
+        read(save("plain.npz", {"G": G, "weights": None}), "weights")
+
+
+@pytest.mark.parametrize("name", ["plain.npz", "plain.h5", *WITH_CELLS])
+def test_booleans_stay_booleans(save, name):
+    on = G > 0.5
+    fields = {"on": on, "net": {"on": on, "C": C, "count": on.astype(np.uint8)}}
+    expected = {"on": on, "net.on": on, "net.C": C}
+    if name in WITH_CELLS:
+        fields |= {"drops": Cell([on, ~on]), "sparse": scipy.sparse.csc_array(on)}
+        expected |= {"drops": np.array([on, ~on]), "sparse": on}
+    path = save(name, fields)
+    for key, value in expected.items():
+        assert_array_equal(read(path, key), value, strict=True)
+    assert read(path, "net.count").dtype != bool
+
+
+def test_a_false_that_a_sparse_matrix_stores_is_false(save):
+    matrix = scipy.sparse.csc_array(np.ones((2, 2), bool))
+    matrix.data[1] = False
+    assert_array_equal(read(save("v6.mat", {"S": matrix}), "S"), [[1, 1], [0, 1]])
+
+
+@pytest.mark.parametrize(("name", "header"), [("v4.mat", 0), ("v6.mat", 128)])
+@pytest.mark.parametrize("matrix", [G, np.eye(100)], ids=["small", "large"])
+def test_a_variable_that_was_appended_replaces_the_earlier_one(save, holding, name, header, matrix):
+    first, second = (save(name, {"G": value}).read_bytes() for value in (2 * matrix, matrix))
+    assert_array_equal(read(holding(first + second[header:]), "G"), matrix)
+
+
+@pytest.mark.parametrize(("form", "encoding"), [(4, "utf-16"), (17, "utf-16"), (16, "utf-8")])
+def test_a_unicode_name_and_text_whose_size_counts_units(holding, form, encoding):
+    data = "süd📡".encode(encoding.replace("16", "16-le"))
+    size, padded = len(data) // (1 if form == 16 else 2), data.ljust(16, b"\0")
+    words = [14, 64, 6, 8, 4, 0, 5, 8, 1, size, 0x20010, 0xA4C3, form, len(data)]
+    body = np.array(words, "<u4").tobytes() + padded
+    assert read(holding(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + body), "ä") == "süd📡"
 
 
 def test_tables_are_still_tables(holding):

@@ -119,13 +119,14 @@ def write_v73(path, fields, header=V73_HEADER):
             node = parent.create_dataset(name, data=stored)
             if not array.size:
                 node.attrs["MATLAB_empty"] = np.uint8(1)
-        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        is_logical = getattr(value, "dtype", None) == np.dtype(bool)
+        node.attrs["MATLAB_class"] = np.bytes_("logical" if is_logical else kind)
         return node
 
     def paired(array):
         if np.iscomplexobj(array):
             return np.rec.fromarrays([array.real, array.imag], names="real,imag")
-        return array.astype(float)
+        return array.astype(np.uint8 if array.dtype == bool else float)
 
     with h5py.File(path, "w", userblock_size=512 if header else 0) as file:
         for name, value in fields.items():
@@ -150,7 +151,8 @@ def write_octave(path, fields):
             return f"cell\n# rows: 1\n# columns: {len(value)}\n{inner}"
         if isinstance(value, str):
             return f"string\n# elements: 1\n# length: {len(value.encode())}\n{value}\n"
-        kind = "complex " * np.iscomplexobj(value)
+        is_logical = getattr(value, "dtype", None) == np.dtype(bool)
+        kind = "bool " if is_logical else "complex " * np.iscomplexobj(value)
         if scipy.sparse.issparse(value):
             entries = value.tocsc().tocoo()
             triples = zip(entries.row + 1, entries.col + 1, entries.data, strict=True)

@@ -240,7 +240,7 @@ def _is_square(contents: Contents, name: str, reading: Reading) -> bool:
         return False
     if not shape:  # a scalar, or a table whose shape is not known yet
         with contextlib.suppress(ValueError):
-            return isinstance(read(), Sheet | list)
+            return contents.is_workbook or isinstance(read(), Sheet | list)
     return any(axes.users > 1 or reading.users for axes in layouts(shape, reading) if shape)
 
 

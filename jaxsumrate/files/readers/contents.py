@@ -9,7 +9,10 @@ from jaxsumrate.files import limits
 
 BARE = "the matrix"
 NUMBERS, TEXT = "numbers", "text"
-TOO_DEEP = "nested too deeply"
+TOO_DEEP, UNREADABLE, LONG_CELL = "nested too deeply", "unreadable", "long cell"
+# A value that a library must load to tell what it is. Its `read` gives a Variable or a Tree, and
+# the guard asks for that apart from the rest, so that a failure costs no other variable.
+CLOSED = "closed"
 _ADVICE = {
     "string": "convert it with cellstr",
     "categorical": "convert it with cellstr",
@@ -17,6 +20,8 @@ _ADVICE = {
     "cell": "a cell array must be one row or column, of names or of matrices of one size",
     "struct array": "gather the field that is needed in a cell array, as in {drops.G}",
     "pickled objects": "pickles are never loaded, so save each array under its own name",
+    "pickled object": "it is most likely None, or else a dict, and pickles are never loaded: "
+    "leave out a value that is None, and save each array under its own name",
     "pandas table": "save it with to_csv",
     "external link": "values in other files are never read",
     "external storage": "values in other files are never read",
@@ -48,7 +53,7 @@ class Contents(NamedTuple):
         not_matrices: those that are known to be something other than the matrix.
         prefix: what was taken off every name, such as "net." if the file is that one struct.
         cautions: doubts about the whole file.
-        flaw: why some variable has no value. Until the user names the variables, it may be any.
+        is_workbook: whether the variables are sheets, whose shapes are not known.
     """
 
     variables: dict[str, Variable]
@@ -56,7 +61,7 @@ class Contents(NamedTuple):
     not_matrices: frozenset[str] = frozenset()
     prefix: str = ""
     cautions: tuple[str, ...] = ()
-    flaw: str | None = None
+    is_workbook: bool = False
 
 
 # A struct's fields, or a whole file's variables, before they get dotted names.
@@ -82,6 +87,8 @@ def cannot_decode(kind: str) -> ValueError:
     """The refusal of a value of this class."""
     if kind == TOO_DEEP:
         return ValueError(f"it is nested deeper than the limit of {limits.MAX_DEPTH} levels")
+    if kind == LONG_CELL:
+        return ValueError(f"its cells are above the limit of {limits.MAX_PARTS}")
     advice = _ADVICE.get(kind, "save it as a plain array")
     return ValueError(f"its class is {kind!r}, which cannot be read: {advice}")
 

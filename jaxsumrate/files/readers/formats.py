@@ -4,8 +4,12 @@ import codecs
 import contextlib
 import functools
 import io
+import os
 import re
+import shutil
+import struct
 import sys
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -13,34 +17,26 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.readers import (
-    charsets,
-    hdf5_process,
-    json_text,
-    matlab4,
-    matlab5,
-    numpy_arrays,
-    octave,
-    text,
-    unsupported,
-    workbooks,
-)
+from jaxsumrate.files.readers import charsets, guard, json_text, octave, text, unsupported
+from jaxsumrate.files.readers.cells import RowCollector, Sheet
 from jaxsumrate.files.readers.contents import (
     BARE,
     NUMBERS,
     TOO_DEEP,
+    UNREADABLE,
     Contents,
     Variable,
-    cannot_decode,
     known,
 )
 
 _HEAD_BYTES = 1 << 16  # by which a format is told: room for comments before the first value
-# A file with one of these names is refused if it is in no known format, and not taken for a table.
-_NEVER_TABLES = (".npy", ".npz", ".xlsx", ".h5", ".hdf5", ".hdf", ".he5", ".pkl", ".pickle", ".pt")
+_NEVER_TABLES = (".npy", ".npz", ".xlsx")
+# Under one of these names, what is no table of numbers is called damaged.
+_SELDOM_TABLES = (".mat", ".h5", ".hdf5", ".hdf", ".he5", ".pkl", ".pickle", ".pt")
 _MATLAB_HEADER = re.compile(rb"MATLAB \d\.\d MAT-file")
-# What `save -ascii` writes and `load` takes: numbers and comments.
-_ASCII_MAT = re.compile(rb"(?i)(?:[-+0-9.ed,;\s]|inf|nan?|[%#].*)*+[infa]*")
+_VERSION5_MARKS = (b"\0\1IM", b"\1\0MI")  # the version and byte order, which end the header
+_HDF5_SIGNATURE, _SMALLEST_USER_BLOCK = b"\x89HDF\r\n\x1a\n", 512
+_LONGEST_NAME = 256  # in version 4. MATLAB allows 63 letters; other writers allow more
 
 
 @contextlib.contextmanager
@@ -49,64 +45,107 @@ def opened(path: str | Path, of_samples: bool = False) -> Iterator[Contents]:
 
     A text table has the size of a square matrix, unless it may be one `of_samples`.
     """
-    read_table = functools.partial(text.read, of_samples=of_samples)
     with contextlib.ExitStack() as stack:
         if str(path) == "-" or not Path(path).is_file():
             source = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(path, "rb"))
             file: IO[bytes] = io.BytesIO(_read_all(source))
         else:
             file = stack.enter_context(open(path, "rb"))
-        name, reader = _guarded("", _recognise, file, Path(path).suffix.lower(), stack, read_table)
-        file.seek(0)
-        contents = _guarded(name and f"it cannot be read as {name}", reader)
+        suffix = Path(path).suffix.lower()
+        if binary := _explained("", _binary_format, file):
+            context, reader = f"it cannot be read as {binary[0]}", binary[1]
+            contents = _explained(
+                context, stack.enter_context, guard.opened(reader, _path(file, stack))
+            )
+        else:
+            contents = _explained("", _read_text, file, suffix, of_samples)
         _require_within_reach(contents)
         # A file that is one struct or one object is read as its fields.
         prefixes = {name[: name.find(".") + 1] for name in contents.variables}
         prefix = prefixes.pop() if len(prefixes) == 1 else ""
+        read = _read_sheet if contents.is_workbook else _read
         variables = {
-            name.removeprefix(prefix): held._replace(read=functools.partial(_read, name, held))
+            name.removeprefix(prefix): held._replace(read=functools.partial(read, name, held))
             for name, held in contents.variables.items()
         }
         yield contents._replace(variables=variables, prefix=prefix)
 
 
-def _recognise(
-    file: IO[bytes], suffix: str, stack: contextlib.ExitStack, read_table: Callable[[bytes], Any]
-) -> tuple[str, Callable[[], Contents]]:
-    """The format's name, if its errors need one, and its reader."""
+def _binary_format(file: IO[bytes]) -> tuple[str, str] | None:
+    """The format's name and the module that reads it, or None for text."""
     head = file.read(_HEAD_BYTES)
     if not head.strip() and len(head) < _HEAD_BYTES:
         raise ValueError("it is empty")
-    if head.startswith(numpy_arrays.SIGNATURE):
-        return ".npy", lambda: numpy_arrays.read_npy(file)
+    if head.startswith(b"\x93NUMPY"):
+        return ".npy", "numpy_arrays"
     if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return ".npz or .xlsx", lambda: _archive(file, stack)
-    if matlab4.is_version4(head):
-        return "a version 4 .mat", lambda: matlab4.read(file)
-    if matlab5.is_version5(head):
-        return ".mat", lambda: matlab5.read(file)
-    if hdf5_process.is_hdf5(file):
-        return "HDF5 or .mat", lambda: hdf5_process.read(file, stack)
+        names = _explained("it cannot be read as .npz or .xlsx", zipfile.ZipFile, file).namelist()
+        if "xl/workbook.xml" in names:
+            return ".xlsx", "workbooks"
+        unsupported.refuse_archive(names)
+        return ".npz", "numpy_arrays"
+    if _is_version4(head) or head[124:128] in _VERSION5_MARKS:
+        return ".mat", "matlab"
+    if _is_hdf5(file):
+        return "HDF5 or .mat", "hdf5"
     if _MATLAB_HEADER.match(head):
         raise ValueError("it is a .mat file that is truncated or damaged")
     unsupported.refuse(head)
+    return None
 
-    start = _narrow(head, is_whole=False)
+
+def _is_version4(head: bytes) -> bool:
+    """The format has no signature, but no text starts with five such integers."""
+    for order, thousands in (("<", 0), (">", 1000)):
+        code, *shape, is_complex, name_bytes = struct.unpack(f"{order}5i", head[:20].ljust(20))
+        is_typed = 0 <= code - thousands < 100 and is_complex in (0, 1)
+        if is_typed and min(shape) >= 0 and 1 < name_bytes <= _LONGEST_NAME:
+            return True
+    return False
+
+
+def _is_hdf5(file: IO[bytes]) -> bool:
+    """The signature comes first, or after a user block whose size is a power of two."""
+    position = 0
+    while True:
+        file.seek(position)
+        found = file.read(len(_HDF5_SIGNATURE))
+        if found in (_HDF5_SIGNATURE, b""):
+            return found == _HDF5_SIGNATURE
+        position = max(2 * position, _SMALLEST_USER_BLOCK)
+
+
+def _path(file: IO[bytes], stack: contextlib.ExitStack) -> str:
+    """Where another process finds the file. Standard input is copied."""
+    path = os.path.realpath(file.name) if hasattr(file, "name") else ""
+    if os.path.isfile(path) and not path.startswith("/dev/fd/"):
+        return path
+    path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "input")
+    file.seek(0)
+    with open(path, "wb") as copy:
+        shutil.copyfileobj(file, copy)
+    return path
+
+
+def _read_text(file: IO[bytes], suffix: str, of_samples: bool) -> Contents:
+    file.seek(0)
+    start = _narrow(file.read(_HEAD_BYTES), is_whole=False)
+    file.seek(0)
     if octave.is_octave(start):
-        return "Octave's text", lambda: octave.read(_narrow(_read_all(file)))
+        return _explained(
+            "it cannot be read as Octave's text", octave.read, _narrow(_read_all(file))
+        )
     if json_text.is_json(start) or suffix == ".json":
-        return "", lambda: json_text.read(_narrow(_read_all(file)))
-    if suffix in _NEVER_TABLES or (suffix == ".mat" and not _ASCII_MAT.fullmatch(start)):
-        raise ValueError(f"it is truncated or damaged, or not a {suffix} file")
-    return "", lambda: Contents({BARE: known(read_table(_read_all(file)))})
-
-
-def _archive(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
-    archive = stack.enter_context(zipfile.ZipFile(file))
-    if "xl/workbook.xml" in archive.namelist():
-        return workbooks.read(file, archive, stack)
-    unsupported.refuse_archive(archive)
-    return numpy_arrays.read_npz(file, archive)
+        return json_text.read(_narrow(_read_all(file)))
+    damaged = f"it is truncated or damaged, or not a {suffix} file"
+    # MATLAB's header has a number in it, which must not pass for a table when the rest is cut off.
+    if suffix in _NEVER_TABLES or (suffix == ".mat" and start.startswith(b"MATLAB")):
+        raise ValueError(damaged)
+    context = f"{damaged}; read as a table" * (suffix in _SELDOM_TABLES)
+    sheet = _explained(context, lambda: text.read(_read_all(file), of_samples))
+    if context and not any(row.numbers for row in sheet.rows.values()):
+        raise ValueError(damaged)
+    return Contents({BARE: known(sheet)})
 
 
 def _narrow(data: bytes, is_whole: bool = True) -> bytes:
@@ -120,19 +159,36 @@ def _narrow(data: bytes, is_whole: bool = True) -> bytes:
 
 
 def _require_within_reach(contents: Contents) -> None:
-    """A struct that is nested too deeply is passed over, unless the matrix can only be in it."""
+    """A struct that is too deep or unreadable is passed over, unless the matrix must be in it."""
     held = contents.variables.values()
-    has_matrix = any(v.kind == NUMBERS and sum(size > 1 for size in v.shape) > 1 for v in held)
-    if not has_matrix and any(variable.kind == TOO_DEEP for variable in held):
-        raise cannot_decode(TOO_DEEP)
+    if not any(v.kind == NUMBERS and sum(size > 1 for size in v.shape) > 1 for v in held):
+        for name, variable in contents.variables.items():
+            if variable.kind in (TOO_DEEP, UNREADABLE):
+                _explained(f"in {name}" * (variable.kind == UNREADABLE), variable.read)
 
 
 def _read(name: str, variable: Variable) -> Any:
     limits.require_fits(name, variable.shape)
-    return _guarded(f"in {name}", variable.read)
+    return _explained(f"in {name}", variable.read)
 
 
-def _guarded(context: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _read_sheet(title: str, variable: Variable) -> Sheet:
+    """Gathers the rows as they come, so that a sheet that is too large is given up at once."""
+    collector, characters = RowCollector(), 0
+
+    def take(row: int, cells: list[str]) -> None:
+        nonlocal characters
+        if row in collector.rows:
+            raise ValueError(f"row {row} appears twice")
+        collector.add(row, cells)
+        characters += sum(map(len, cells))  # one shared string can stand in millions of cells
+        limits.require_few_bytes(characters)
+
+    _explained(f"in sheet {title!r}", variable.read, take)
+    return Sheet(dict(sorted(collector.rows.items())), title)
+
+
+def _explained(context: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """The libraries fail on a damaged file in many ways, all of which mean the same to a user."""
     try:
         with warnings.catch_warnings(action="ignore"):

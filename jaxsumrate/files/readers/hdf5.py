@@ -1,21 +1,19 @@
-"""HDF5: plain files in NumPy's order of axes, and MATLAB's version 7.3 in the reverse order.
-
-This module runs in the process that hdf5_process.py starts.
-"""
+"""HDF5: plain files in NumPy's order of axes, and MATLAB's version 7.3 in the reverse order."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import IO, Any
 
 import h5py
 import numpy as np
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.readers import matlab_values
+from jaxsumrate.files.readers import guard, matlab_values
 from jaxsumrate.files.readers.contents import (
     NUMBERS,
     TEXT,
     TOO_DEEP,
+    Contents,
     Tree,
     Variable,
     decode_name,
@@ -28,44 +26,30 @@ _NUMERIC_CLASSES = {"", "double", "single", "logical", "canonical empty"} | {
 }
 _MATLAB_GROUPS = ("#refs#", "#subsystem#")  # what cells and objects refer to
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
-# The library takes some kilobytes for each chunk of one read, and a string's length is only known
-# once it has been read, so both are read a few at a time.
-_CHUNKS_AT_ONCE, _STRINGS_AT_ONCE = 1024, 4
-_STRING_RECORD = np.dtype([("length", "<u4"), ("heap", "<u8"), ("index", "<u4")])
+_CHUNKS_AT_ONCE = 1024  # the library takes some kilobytes for each chunk of one read
+_SECONDS_PER_NODE, _SECONDS_PER_CHUNK = 5e-3, 2e-4  # ten times what they take; a string is a chunk
 
 
-class Reader:
-    """Lists a file's variables.
+def read(file: IO[bytes]) -> Contents:
+    """Each dataset, and each attribute of a group, by its path with dots for slashes."""
+    head = file.read(128)
+    if head.startswith((b"HDF5-based Julia", b"Julia data file")):
+        raise ValueError("it is Julia's JLD: save it with MAT.jl, which records the axes' order")
+    root = h5py.File(file, "r")
+    reader = _Reader(root, head.startswith(b"MATLAB 7.3") or head[124:] == b"\0\2IM")
+    return Contents(flatten(reader.fields(root, depth=0)), is_workspace=True)
 
-    Args:
-        file: the open file.
-        allow: called before each step, with the number of values that it reads.
-    """
 
-    def __init__(self, file: IO[bytes], allow: Callable[[int], None]) -> None:
-        head = file.read(128)
-        if head.startswith((b"HDF5-based Julia", b"Julia data file")):
-            raise ValueError(
-                "it is Julia's JLD: save it with MAT.jl, which records the axes' order"
-            )
-        self._has_matlab_header = head.startswith(b"MATLAB 7.3") or head[124:] == b"\0\2IM"
-        self._file, self._allow = file, allow
-        self._root = h5py.File(file, "r")
+class _Reader:
+    def __init__(self, root: h5py.File, has_matlab_header: bool) -> None:
+        self._root, self._has_matlab_header = root, has_matlab_header
         self._seen: set[Any] = set()
 
-    def variables(self) -> dict[str, Variable]:
-        """Each dataset, and each attribute of a group, by its path with dots for slashes."""
-        return flatten(self._fields(self._root, depth=0))
-
-    def close(self) -> None:
-        """Closes the file."""
-        self._root.close()
-
-    def _fields(self, group: h5py.Group, depth: int) -> Tree:
+    def fields(self, group: h5py.Group, depth: int) -> Tree:
         self._seen.add(group.id)
         fields: Tree = {}
         for name in group:
-            self._allow(0)
+            guard.allow(_SECONDS_PER_NODE)
             if name in _MATLAB_GROUPS:
                 continue
             node = self._follow(group, name)
@@ -80,10 +64,10 @@ class Reader:
             elif depth >= limits.MAX_DEPTH:
                 fields[name] = undecoded(TOO_DEEP)
             else:
-                fields[name] = self._fields(node, depth + 1)
+                fields[name] = self.fields(node, depth + 1)
         if not self._is_matlab(group):
             for name in group.attrs:
-                self._allow(0)
+                guard.allow(_SECONDS_PER_NODE)
                 fields.setdefault(name, _attribute(group, name))
         return fields
 
@@ -131,7 +115,7 @@ class Reader:
                 return undecoded("external storage")
             if node.shape is None:
                 return matlab_values.EMPTY
-            return self._matlab(node, in_cell) if self._is_matlab(node) else self._plain(node)
+            return self._matlab(node, in_cell) if self._is_matlab(node) else _plain(node)
         if "MATLAB_sparse" in node.attrs and kind in _NUMERIC_CLASSES:
             return self._sparse(node)
         if "pandas_type" in node.attrs:
@@ -139,14 +123,6 @@ class Reader:
         return undecoded(
             "struct array" if kind == "struct" and not in_cell else kind or "named type"
         )
-
-    def _plain(self, dataset: h5py.Dataset) -> Variable:
-        kind = _kind(dataset.dtype)
-        if kind == TEXT:
-            return Variable(dataset.shape, lambda: self._strings(dataset), TEXT)
-        if kind == NUMBERS:
-            return Variable(dataset.shape, lambda: _numbers(self._values(dataset)))
-        return undecoded(kind, dataset.shape)
 
     def _matlab(self, dataset: h5py.Dataset, in_cell: bool) -> Variable:
         """MATLAB writes columns first, so HDF5 shows every array with its axes reversed."""
@@ -164,14 +140,16 @@ class Reader:
                 return undecoded("cell", shape)
             return matlab_values.cell(shape, lambda: self._cells(dataset))
         if kind == "char" and dataset.dtype.kind == "u":
-            return matlab_values.characters(shape, lambda: self._values(dataset).T)
-        plain = self._plain(dataset)
-        return plain._replace(shape=shape, read=lambda: np.transpose(plain.read()))
+            return matlab_values.characters(shape, lambda: _values(dataset).T)
+        plain = _plain(dataset)
+        return plain._replace(shape=shape, read=lambda: _typed(plain.read().T, kind))
 
     def _cells(self, dataset: h5py.Dataset) -> Iterator[Variable]:
-        for _, references in self._slabs(dataset, _CHUNKS_AT_ONCE):
-            for reference in references.flat:
-                self._allow(0)
+        # A cell array is listed by its first cells, so the references are read a few at a time.
+        axis = int(np.argmax(dataset.shape))
+        for start in range(0, dataset.size, _CHUNKS_AT_ONCE):
+            for reference in dataset[_along(axis, start, _CHUNKS_AT_ONCE)].flat:
+                guard.allow(_SECONDS_PER_NODE)
                 yield self._variable(self._root[reference], in_cell=True)
 
     def _sparse(self, group: h5py.Group) -> Variable:
@@ -183,68 +161,54 @@ class Reader:
         shape = (int(group.attrs["MATLAB_sparse"]), parts["jc"].size - 1)
 
         def read() -> np.ndarray:
+            import scipy.sparse  # which takes longer than reading most files
+
             # A matrix of zeros has neither rows nor values.
-            starts, rows, values = (
-                _numbers(self._values(parts[name])).ravel() if name in parts else np.zeros(0)
-                for name in ("jc", "ir", "data")
+            values, rows, starts = (
+                _values(parts[name]).ravel() if name in parts else np.zeros(0, int)
+                for name in ("data", "ir", "jc")
             )
-            return matlab_values.from_columns(shape, starts, rows, values)
+            values = values.astype(np.result_type(values, float))
+            matrix = scipy.sparse.csc_array((values, rows, starts), shape)
+            return _typed(matlab_values.dense(matrix), _class(group))
 
         return Variable(shape, read)
 
-    def _values(self, dataset: h5py.Dataset) -> np.ndarray:
-        limits.require_fits("the dataset", dataset.shape)
-        if _kind(dataset.dtype) != NUMBERS:
-            raise ValueError("it is damaged: a dataset of numbers holds something else")
-        if not dataset.chunks:
-            self._allow(dataset.size)
-            return np.asarray(dataset[()])
-        array = np.empty(dataset.shape, dataset.dtype)
-        for where, slab in self._slabs(dataset, _CHUNKS_AT_ONCE * math.prod(dataset.chunks)):
-            array[where] = slab
-        return array
 
-    def _strings(self, dataset: h5py.Dataset) -> np.ndarray:
+def _plain(dataset: h5py.Dataset) -> Variable:
+    kind = _kind(dataset.dtype)
+    if kind not in (NUMBERS, TEXT):
+        return undecoded(kind, dataset.shape)
+    return Variable(dataset.shape, lambda: _values(dataset), kind)
+
+
+def _values(dataset: h5py.Dataset) -> np.ndarray:
+    limits.require_fits("the dataset", dataset.shape)
+    if _kind(dataset.dtype) == TEXT:
         limits.require_few_parts(dataset.size, "strings")
-        longest = h5py.check_string_dtype(dataset.dtype).length or self._longest_stated(dataset)
-        matlab_values.require_short_text(dataset.size, longest)
-        strings = np.empty(dataset.shape, object)
-        for where, slab in self._slabs(dataset, _STRINGS_AT_ONCE):
-            longest = max(longest, *map(len, slab.flat))
-            matlab_values.require_short_text(dataset.size, longest)
-            strings[where] = _decoded(slab)
-        return strings.astype(str)
+        matlab_values.require_short_text(dataset.size, dataset.dtype.itemsize)
+        guard.allow(_SECONDS_PER_CHUNK * dataset.size)
+    if not dataset.chunks or not dataset.size:
+        return _decoded(np.asarray(dataset[()], dataset.dtype))
+    counts = [-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
+    limits.require_few_parts(math.prod(counts), "chunks")
+    # A chunk is inflated whole, and may be far larger than its dataset.
+    limits.require_fits("a chunk", dataset.chunks)
+    guard.allow(_SECONDS_PER_CHUNK * math.prod(counts))
+    axis = int(np.argmax(counts))
+    step = dataset.chunks[axis] * max(_CHUNKS_AT_ONCE * counts[axis] // math.prod(counts), 1)
+    array = np.empty(dataset.shape, dataset.dtype)
+    for start in range(0, dataset.shape[axis], step):
+        array[_along(axis, start, step)] = dataset[_along(axis, start, step)]
+    return _decoded(array)
 
-    def _longest_stated(self, dataset: h5py.Dataset) -> int:
-        """The library allocates the length that a string's record states, before it checks it."""
-        offset = dataset.id.get_offset()
-        size = dataset.id.get_storage_size()
-        if offset is None or not size or size != dataset.size * _STRING_RECORD.itemsize:
-            return 0  # the records are not in one place; the strings are measured as they come
-        self._file.seek(offset)
-        return int(np.frombuffer(self._file.read(size), _STRING_RECORD)["length"].max())
 
-    def _slabs(self, dataset: h5py.Dataset, values: int) -> Iterator[tuple[Any, np.ndarray]]:
-        """Slices of about so many values, cut across the axis that has the most chunks."""
-        if not dataset.shape:
-            yield ..., np.asarray(dataset[()])
-        if not dataset.shape or not dataset.size:
-            return
-        chunk = dataset.chunks or (1,) * dataset.ndim
-        counts = [-(-size // length) for size, length in zip(dataset.shape, chunk, strict=True)]
-        if dataset.chunks:
-            limits.require_few_parts(math.prod(counts), "chunks")
-            # A chunk is inflated whole, and may be far larger than its dataset.
-            limits.require_fits("a chunk", chunk)
-            if dataset.dtype.kind == "S":
-                limits.require_few_bytes(math.prod(chunk) * dataset.dtype.itemsize)
-        axis = int(np.argmax(counts))
-        layer = math.prod(counts) // counts[axis] * math.prod(chunk)
-        layers = min(max(values // layer, 1), counts[axis])
-        for start in range(0, dataset.shape[axis], layers * chunk[axis]):
-            where = (*[slice(None)] * axis, slice(start, start + layers * chunk[axis]))
-            self._allow(layers * layer)
-            yield where, dataset[where]
+def _along(axis: int, start: int, count: int) -> tuple[slice, ...]:
+    return (*[slice(None)] * axis, slice(start, start + count))
+
+
+def _typed(values: np.ndarray, kind: str) -> np.ndarray:
+    return values.astype(bool) if kind == "logical" else values
 
 
 def _class(node: Any) -> str:
@@ -266,14 +230,15 @@ def _kind(dtype: np.dtype) -> str:
     return "compound" if dtype.kind == "V" else "references or ragged arrays"
 
 
-def _numbers(array: np.ndarray) -> np.ndarray:
-    parts = array.dtype.names
-    return matlab_values.combine(array[parts[0]], array[parts[1]]) if parts else array
-
-
-def _decoded(strings: np.ndarray) -> np.ndarray:
-    texts = [decode_name(item) if isinstance(item, bytes) else item for item in strings.flat]
-    return np.array(texts, object).reshape(strings.shape)
+def _decoded(array: np.ndarray) -> np.ndarray:
+    """Strings as text, and pairs of fields as complex numbers."""
+    if parts := array.dtype.names:
+        return matlab_values.combine(array[parts[0]], array[parts[1]])
+    if array.dtype.kind in "biufc":
+        return array
+    matlab_values.require_short_text(array.size, max(map(len, array.flat), default=0))
+    texts = [decode_name(item) if isinstance(item, bytes) else item for item in array.flat]
+    return np.array(texts, str).reshape(array.shape)
 
 
 def _attribute(group: h5py.Group, name: str) -> Variable:
@@ -284,9 +249,4 @@ def _attribute(group: h5py.Group, name: str) -> Variable:
         return matlab_values.EMPTY
     if kind not in (NUMBERS, TEXT):
         return undecoded(kind, attribute.shape)
-
-    def read() -> np.ndarray:
-        stored = np.asarray(group.attrs[name])
-        return _decoded(stored).astype(str) if kind == TEXT else _numbers(stored)
-
-    return Variable(attribute.shape, read, kind)
+    return Variable(attribute.shape, lambda: _decoded(np.asarray(group.attrs[name])), kind)

@@ -7,13 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.readers.contents import (
-    NUMBERS,
-    TEXT,
-    Variable,
-    decode_name,
-    undecoded,
-)
+from jaxsumrate.files.readers import guard
+from jaxsumrate.files.readers.contents import NUMBERS, TEXT, Variable, decode_name, undecoded
 
 Shape = tuple[int, ...]
 EMPTY = Variable((0, 0), lambda: np.zeros((0, 0)))
@@ -22,6 +17,7 @@ NO_TEXT = Variable((0,), lambda: np.zeros(0, str), TEXT)
 # A cell array is listed by its first elements: so many, or fewer once they hold so many values.
 # The others are checked if it is read, as an unused one must cost little.
 _SAMPLED_CELLS, _SAMPLED_VALUES = 16, 1 << 16
+_SECONDS_PER_CELL = 1e-4  # ten times what it takes to check and copy one
 
 
 def cell(shape: Shape, elements: Callable[[], Iterable[Variable]]) -> Variable:
@@ -41,6 +37,7 @@ def cell(shape: Shape, elements: Callable[[], Iterable[Variable]]) -> Variable:
 
     def checked(fits: Callable[[Variable], bool]) -> Iterable[Any]:
         limits.require_few_parts(count, "cells")
+        guard.allow(_SECONDS_PER_CELL * count)
         for index, element in enumerate(elements(), 1):
             if not fits(element):
                 found = element.shape if element.kind == NUMBERS else element.kind
@@ -56,10 +53,10 @@ def cell(shape: Shape, elements: Callable[[], Iterable[Variable]]) -> Variable:
         return np.array(labels)
 
     def drops() -> np.ndarray:
-        stack = np.zeros((count, *sample[0].shape))
+        stack = np.zeros((count, *sample[0].shape), bool)
         for index, matrix in enumerate(checked(is_like_first)):
-            if np.iscomplexobj(matrix):
-                stack = stack.astype(complex, copy=False)
+            if matrix.dtype != bool:
+                stack = stack.astype(np.result_type(stack, matrix, float), copy=False)
             stack[index] = matrix.reshape(stack.shape[1:])
         return stack
 
@@ -83,9 +80,9 @@ def characters(shape: Shape, codes: Callable[[], np.ndarray]) -> Variable:
     def read() -> str | np.ndarray:
         limits.require_few_parts(shape[0], "strings")
         require_short_text(*shape)
-        rows = [_decode(row) for row in codes()]
         # Shorter names are padded to the longest.
-        return rows[0] if shape[0] == 1 else np.array([row.rstrip(" \0") for row in rows])
+        rows = [_decode(row).rstrip(" \0") for row in codes()]
+        return rows[0] if shape[0] == 1 else np.array(rows)
 
     return Variable(() if shape[0] == 1 else shape[:1], read, TEXT)
 
@@ -102,28 +99,13 @@ def combine(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return values
 
 
-def from_entries(
-    shape: Shape, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The full matrix with these entries, whose rows and columns count from 0."""
-    for indices, size in zip((rows, columns), shape, strict=True):
-        inside = (indices >= 0) & (indices < size) & (indices % 1 == 0)
-        if len(indices) != len(values) or not inside.all():
-            raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
-    matrix = np.zeros(shape, complex if np.iscomplexobj(values) else float)
-    np.add.at(matrix, (rows.astype(int), columns.astype(int)), values)
-    return matrix
-
-
-def from_columns(
-    shape: Shape, starts: np.ndarray, rows: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The full matrix, where column j has the entries from `starts[j]` up to `starts[j + 1]`."""
-    counts: np.ndarray = np.diff(starts.astype(np.int64))
-    if len(starts) != shape[1] + 1 or starts[0] or (counts < 0).any() or starts[-1] > len(rows):
-        raise ValueError("the sparse matrix is damaged: its columns do not fit its entries")
-    used = slice(int(starts[-1]))
-    return from_entries(shape, rows[used], np.repeat(np.arange(shape[1]), counts), values[used])
+def dense(matrix: Any) -> np.ndarray:
+    """An array as it is, or one of SciPy's sparse arrays filled in."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    if matrix.format == "csc":  # whose indices SciPy would follow to anywhere in memory
+        matrix.check_format(full_check=True)
+    return matrix.toarray()
 
 
 def _is_name(element: Variable) -> bool:

@@ -8,10 +8,13 @@ from collections.abc import Callable
 from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from jaxsumrate.files import limits
+from jaxsumrate.files.readers import archives, guard
 from jaxsumrate.files.readers.contents import (
     BARE,
+    CLOSED,
     NUMBERS,
     TEXT,
     Contents,
@@ -20,75 +23,68 @@ from jaxsumrate.files.readers.contents import (
     undecoded,
 )
 
-SIGNATURE = b"\x93NUMPY"
-_LONGEST_HEADER = 1 << 14  # NumPy refuses a header above 10000 bytes, but only after reading it
 _CLASSES = {"O": "pickled objects", "V": "structured array", "M": "datetime", "m": "timedelta"}
-# The record that ends a zip archive: its start, its size with the longest comment, and the place
-# of its count of members.
-_END_RECORD, _END_BYTES, _END_COUNT = b"PK\5\6", 22 + 0xFFFF, slice(10, 12)
+_SECONDS_PER_MEMBER = 0.002  # ten times what its header takes
 
 
-def read_npy(file: IO[bytes]) -> Contents:
-    """The one array."""
+def read(file: IO[bytes]) -> Contents:
+    """Lists the arrays."""
 
     def rewound() -> IO[bytes]:
         file.seek(0)
         return file
 
-    return Contents({BARE: _array(rewound, file.seek(0, io.SEEK_END))})
-
-
-def read_npz(file: IO[bytes], archive: zipfile.ZipFile) -> Contents:
-    """Lists the arrays."""
-    _require_whole_directory(file, archive)
-    variables = {}
+    cautions: list[str] = []
+    if rewound().read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
+        variable = _array(rewound, file.seek(0, io.SEEK_END), cautions.append)
+        return Contents({BARE: variable}, cautions=tuple(cautions))
+    archive, variables = archives.opened(file), {}
     for member in archive.infolist():
-        # Opening compares the two copies of a member's name, which no checksum covers.
-        archive.open(member).close()
-        if not member.filename.endswith(".npy"):
-            continue
-        # zipfile expands the other methods without a bound.
-        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ValueError("NumPy did not compress it: save it with numpy.savez_compressed")
-        opener = functools.partial(archive.open, member)
-        variables[member.filename.removesuffix(".npy")] = _array(opener, member.file_size)
+        guard.allow(_SECONDS_PER_MEMBER)
+        if member.filename.endswith(".npy"):
+            opener = functools.partial(archive.open, member)
+            array = functools.partial(_array, opener, member.file_size, cautions.append)
+            # zipfile may expand all of a member of any other method, just to give its header.
+            is_bounded = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+            is_cheap = is_bounded or member.file_size <= limits.MAX_BYTES >> 4
+            name = member.filename.removesuffix(".npy")
+            variables[name] = array() if is_cheap else Variable((), array, CLOSED)
     if not variables:
         raise ValueError("it is a zip archive with no arrays and no Excel workbook in it")
-    return Contents(variables)
+    return Contents(variables, cautions=tuple(cautions))
 
 
-def _require_whole_directory(file: IO[bytes], archive: zipfile.ZipFile) -> None:
-    """Damage to one entry of the directory makes zipfile pass over the later ones."""
-    file.seek(max(file.seek(0, io.SEEK_END) - _END_BYTES, 0))
-    tail = file.read()
-    stated = int.from_bytes(tail[tail.rfind(_END_RECORD) :][_END_COUNT], "little")
-    if stated not in (len(archive.infolist()), 0xFFFF):  # which stands for any larger count
-        raise ValueError("its list of arrays is damaged")
-
-
-def _array(open_stream: Callable[[], IO[bytes]], size: int) -> Variable:
+def _array(
+    open_stream: Callable[[], IO[bytes]], size: int, warn: Callable[[str], None]
+) -> Variable:
     """An .npy stream of `size` bytes, of which only the header is read for now."""
-    npy, head = np.lib.format, io.BytesIO(open_stream().read(_LONGEST_HEADER))
-    is_first_version = npy.read_magic(head) == (1, 0)
+    stream = open_stream()
+    is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(head)
-    header_bytes, data_bytes = head.tell(), math.prod(shape) * dtype.itemsize
+    shape, _, dtype = read_header(stream)
+    if dtype.kind == "O" and not shape:
+        return undecoded("pickled object")
     if dtype.kind not in "biufcSU":
         return undecoded(_CLASSES.get(dtype.kind, str(dtype)), shape)
-    is_text = dtype.kind in "SU"
+    is_text, data_bytes = dtype.kind in "SU", math.prod(shape) * dtype.itemsize
+    spare = size - stream.tell() - data_bytes
+    if spare > 0:
+        warn(
+            f"{spare} bytes follow the array of shape {shape}, and were not read: more arrays "
+            "may have been saved after it, or its header may be damaged"
+        )
 
     def read() -> np.ndarray:
         if is_text:
             limits.require_few_bytes(data_bytes)
-        # This also makes the array end with its member, where zipfile compares the checksum.
-        if header_bytes + data_bytes > size:
+        if spare < 0:
             raise ValueError("it is truncated, or its header is damaged")
-        if header_bytes + data_bytes < size:
-            raise ValueError("more follows the array: it is damaged, or several were saved in it")
-        array = npy.read_array(open_stream(), allow_pickle=False)
-        return (
-            np.vectorize(decode_name, [object])(array).astype(str) if dtype.kind == "S" else array
-        )
+        array = npy.read_array(stream := open_stream(), allow_pickle=False)
+        if isinstance(stream, zipfile.ZipExtFile):
+            archives.read_to_end(stream)
+        if dtype.kind == "S":
+            return np.vectorize(decode_name, [object])(array).astype(str)
+        return array
 
     # A matrix of strings can only be meant as numbers.
     return Variable(shape, read, TEXT if is_text and len(shape) < 2 else NUMBERS)

@@ -224,7 +224,7 @@ def _numeric(text: _Text, name: str, kind: str) -> Variable:
     parts = 2 if "complex" in kind else 1
 
     def typed(values: np.ndarray) -> np.ndarray:
-        values = values.astype(np.float32) if kind.startswith("float") else values
+        values = values.astype(bool if "bool" in kind else "f4" if "float" in kind else float)
         return matlab_values.combine(*values.T) if parts == 2 else values[:, 0]
 
     if kind.startswith("sparse"):
@@ -234,7 +234,7 @@ def _numeric(text: _Text, name: str, kind: str) -> Variable:
         def sparse() -> np.ndarray:
             table = parse().reshape(entries, 2 + parts)
             rows, columns = table[:, :2].T - 1
-            return matlab_values.from_entries(shape, rows, columns, typed(table[:, 2:]))
+            return _from_entries(shape, rows, columns, typed(table[:, 2:]))
 
         return Variable(shape, sparse)
 
@@ -248,7 +248,7 @@ def _numeric(text: _Text, name: str, kind: str) -> Variable:
     def full() -> np.ndarray:
         values = typed(parse().reshape(count, parts))
         if is_diagonal:
-            return matlab_values.from_entries(shape, np.arange(count), np.arange(count), values)
+            return _from_entries(shape, np.arange(count), np.arange(count), values)
         return values.reshape(shape, order="F" if dimensions else "C")
 
     return Variable(shape, full)
@@ -281,7 +281,19 @@ def _permutation(text: _Text, name: str) -> Variable:
     parse = text.numbers(name, (size, size), size, size)
 
     def full() -> np.ndarray:
-        ones = matlab_values.from_entries((size, size), parse() - 1, np.arange(size), np.ones(size))
+        ones = _from_entries((size, size), parse() - 1, np.arange(size), np.ones(size))
         return ones if by_columns else ones.T
 
     return Variable((size, size), full)
+
+
+def _from_entries(
+    shape: Shape, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The full matrix with these entries, whose rows and columns count from 0."""
+    for indices, size in zip((rows, columns), shape, strict=True):
+        if not ((indices >= 0) & (indices < size) & (indices % 1 == 0)).all():
+            raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
+    matrix = np.zeros(shape, values.dtype)
+    np.add.at(matrix, (rows.astype(int), columns.astype(int)), values)
+    return matrix

@@ -2,7 +2,6 @@
 
 import contextlib
 import pickletools
-import zipfile
 
 _PICKLE = "it is a pickle, which could run code and is never loaded: save it with numpy.savez"
 _SIGNATURES = {
@@ -25,9 +24,8 @@ def refuse(head: bytes) -> None:
         raise ValueError(_PICKLE)
 
 
-def refuse_archive(archive: zipfile.ZipFile) -> None:
+def refuse_archive(names: list[str]) -> None:
     """Raises if a zip archive is what torch.save writes, or another kind of spreadsheet."""
-    names = archive.namelist()
     if any(name.endswith("/data.pkl") for name in names):
         raise ValueError(f"torch.save wrote it, so {_PICKLE}")
     if "content.xml" in names:

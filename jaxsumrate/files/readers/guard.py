@@ -1,0 +1,238 @@
+"""Runs a reader in a process of its own, since a file can make a library crash, hang or swell.
+
+A reader is a module of this folder with a function `read(file) -> Contents`. A request is a line of
+JSON. So is a reply, which an array's bytes may follow: nothing is pickled. The process is kept for
+the next file, as starting it takes far longer than reading a small one.
+"""
+
+import atexit
+import contextlib
+import functools
+import importlib
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxsumrate.files import limits
+from jaxsumrate.files.readers.contents import CLOSED, UNREADABLE, Contents, Variable, flatten
+
+if sys.platform == "linux":  # the one system that enforces a limit on memory
+    import resource
+
+    _FIRST_CAPS = resource.getrlimit(resource.RLIMIT_AS)
+
+_SECONDS_PER_VALUE = 2e-6  # ten times what the slowest compression takes
+# To list a file takes at most so much memory, and twice what zlib can make of each of its bytes.
+_LISTING_MEMORY, _MOST_GROWTH = 2 << 30, 2048
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as this; this.serve()"
+
+# Processes that wait for a file, by the id of their parent: a fork must not share them.
+_idle: dict[int, subprocess.Popen] = {}
+_has_timer = False  # only ever true in the reading process
+
+
+@contextlib.contextmanager
+def opened(reader: str, path: str) -> Iterator[Contents]:
+    """What the named reader finds in a file. A sheet's `read` takes a function for its rows."""
+    with contextlib.closing(_Client(reader, path)) as client:
+        listing, details = client.ask(["list"])
+        variables, cautions = {}, details.pop("cautions")
+
+        def remote(names: list[str], shape: list[int], kind: str, axis: int | None) -> Variable:
+            return Variable(tuple(shape), functools.partial(client.ask, names), kind, axis)
+
+        for name, shape, kind, axis in listing:
+            if kind != CLOSED:
+                variables[name] = remote(["read", name], shape, kind, axis)
+                continue
+            try:
+                for inner, *about in client.ask(["list", name]):
+                    variables[inner] = remote(["read", name, inner], *about)
+            except ValueError as error:
+                variables[name] = Variable(
+                    tuple(shape), functools.partial(_fail, error), UNREADABLE
+                )
+                cautions.append(f"{name!r} was passed over: {error}")
+        details["not_matrices"] = frozenset(details["not_matrices"])
+        yield Contents(variables, cautions=tuple(cautions), **details)
+
+
+def _fail(error: ValueError) -> None:
+    raise error
+
+
+class _Client:
+    """Asks about one file. A process that has ended is replaced, so other variables still read."""
+
+    def __init__(self, reader: str, path: str) -> None:
+        self._file = [reader, path]
+        self._process: Any = _idle.pop(os.getpid(), None)
+
+    def ask(self, request: list[str], take: Callable[..., None] | None = None) -> Any:
+        if self._process is None or self._process.poll() is not None:
+            _stop(self._process)
+            self._process = _start()
+        return self._exchange([*self._file, *request], take)
+
+    def close(self) -> None:
+        """Closes the file, and keeps the process if no other one is waiting."""
+        if self._process and self._process.poll() is None:
+            with contextlib.suppress(ValueError):
+                self._exchange([], None)
+                if _idle.setdefault(os.getpid(), self._process) is self._process:
+                    return
+        _stop(self._process)
+
+    def _exchange(self, request: list[str], take: Any) -> Any:
+        process = self._process
+        try:
+            process.stdin.write(json.dumps(request).encode() + b"\n")
+            process.stdin.flush()
+            while "item" in (reply := json.loads(process.stdout.readline())):
+                take(*reply["item"])
+            if "dtype" in reply:
+                data = process.stdout.read(reply["bytes"])
+                if len(data) < reply["bytes"]:
+                    raise EOFError
+                array = np.frombuffer(data, reply["dtype"])
+                return array.reshape(reply["shape"], order=reply["order"])
+        except BaseException as error:  # half a reply may be left, after Ctrl-C too
+            _stop(process)
+            if not isinstance(error, OSError | EOFError | json.JSONDecodeError):
+                raise
+            if -process.returncode == getattr(signal, "SIGPROF", None):
+                cause = "or holds far more than its values: reading went above the limit on time"
+            else:
+                cause = "or nested too deeply: the library that reads it crashed"
+            raise ValueError(f"it is damaged, {cause}") from None
+        if "error" in reply:
+            raise ValueError(reply["error"])
+        return reply["value"]
+
+
+def _start() -> subprocess.Popen:
+    process: Any = subprocess.Popen(
+        [sys.executable, "-Wignore", "-c", _PROGRAM, *map(str, sys.path)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # each thread would count as memory
+    )
+    if b"ready\n" not in process.stdout:  # a site's own start-up may print lines before it
+        _stop(process)
+        raise ValueError(f"{sys.executable} did not start the process that reads files")
+    return process
+
+
+def _stop(process: subprocess.Popen | None) -> None:
+    if process:
+        process.kill()
+        with contextlib.suppress(OSError, ValueError), process:  # which closes the pipes, and waits
+            pass
+
+
+atexit.register(lambda: _stop(_idle.pop(os.getpid(), None)))
+
+
+def allow(seconds: float) -> None:
+    """Gives the present request more processor time, for work that a reader knows to be sound."""
+    if _has_timer:
+        signal.setitimer(signal.ITIMER_PROF, signal.getitimer(signal.ITIMER_PROF)[0] + seconds)
+
+
+def serve() -> None:
+    """Answers requests until the parent ends. The system ends it if one takes too long."""
+    global _has_timer
+    _has_timer = hasattr(signal, "setitimer")
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    sys.stdout.buffer.write(b"ready\n")
+    sys.stdout.buffer.flush()
+    server = _Server()
+    for line in sys.stdin.buffer:
+        try:
+            request = json.loads(line)
+            _send_value(server.answer(*request) if request else server.close())
+        except MemoryError:
+            _send(
+                {"error": "it needs more memory than is free, or than the limit on memory allows"}
+            )
+        except Exception as error:
+            _send({"error": str(error) or type(error).__name__})
+
+
+class _Server:
+    """Holds the open file, and the variables within the closed one that was last asked for."""
+
+    def __init__(self) -> None:
+        self._stack = contextlib.ExitStack()
+        self.close()
+
+    def close(self) -> Any:
+        self._contents: Contents | None = None
+        self._within: dict[str, dict[str, Variable]] = {}
+        self._stack.close()
+
+    def answer(self, reader: str, path: str, action: str, *names: str) -> Any:
+        _set_timer(0)  # a library's first import may be slow
+        module = importlib.import_module(f"{__package__}.{reader}")
+        _set_timer(limits.MAX_SECONDS)
+        is_listing = action == "list"
+        _set_memory(
+            _LISTING_MEMORY + _MOST_GROWTH * os.path.getsize(path) if is_listing else math.inf
+        )
+        if self._contents is None:
+            self._contents = module.read(self._stack.enter_context(open(path, "rb")))  # noqa: SIM115
+        variables = self._contents.variables
+        if names and variables[names[0]].kind == CLOSED:
+            if names[0] not in self._within:
+                self._within.clear()
+                self._within[names[0]] = flatten({names[0]: variables[names[0]].read()})
+            variables = self._within[names[0]]
+        if not is_listing:
+            allow(_SECONDS_PER_VALUE * math.prod(variables[names[-1]].shape))
+            return variables[names[-1]].read()
+        listing = [(name, v.shape, v.kind, v.drop_axis) for name, v in variables.items()]
+        details = self._contents._asdict() | {"not_matrices": [*self._contents.not_matrices]}
+        del details["variables"]
+        return listing if names else (listing, details)
+
+
+def _set_timer(seconds: float) -> None:
+    if _has_timer:
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+
+
+def _set_memory(most: float) -> None:
+    if sys.platform == "linux":
+        soft, hard = _FIRST_CAPS
+        most = min(most, limits.MAX_MEMORY, math.inf if soft == resource.RLIM_INFINITY else soft)
+        resource.setrlimit(resource.RLIMIT_AS, (int(most), hard))
+
+
+def _send_value(value: Any) -> None:
+    if isinstance(value, Iterator):
+        for item in value:
+            _send({"item": item})
+        value = None
+    _set_timer(0)
+    if not isinstance(value, np.ndarray):
+        _send({"value": value})
+    elif value.dtype.kind == "U" and value.ndim == 0:
+        _send({"value": value.item()})
+    else:
+        order: Any = "F" if value.flags.f_contiguous else "C"
+        about = {"dtype": value.dtype.str, "shape": value.shape, "order": order}
+        _send(about | {"bytes": value.nbytes}, value.ravel(order).view(np.uint8).data)
+
+
+def _send(reply: dict[str, Any], data: Any = b"") -> None:
+    sys.stdout.buffer.write(json.dumps(reply).encode() + b"\n")
+    sys.stdout.buffer.write(data)
+    sys.stdout.buffer.flush()
