@@ -79,10 +79,11 @@ def test_budgets_rate_limits_and_float32(score):
 
 
 @pytest.mark.parametrize("limit", [10, 0.1])
-@pytest.mark.parametrize("name", ["on.npy", "on.xlsx"])
+@pytest.mark.parametrize("name", ["on.npy", "on.mat", "on.xlsx"])
 def test_true_is_full_power(score, name, limit):
     schedule = np.array([True, True, False, True])
     np.save("on.npy", schedule)
+    scipy.io.savemat("on.mat", {"x": schedule})
     pd.Series(schedule).to_excel("on.xlsx")
     result = score(f"net.json --p-max {limit} --powers {name}")
     assert_allclose([result["sum_rate"], result["load"]], [sum_rates(PROBLEM, limit * schedule), 1])
