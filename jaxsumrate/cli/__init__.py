@@ -18,6 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # labels may be in any script
     try:
         environment.check_outputs(options)
+        if str(getattr(options, "file", "")).endswith(".mat"):  # SciPy then loads while JAX does
+            importlib.import_module("jaxsumrate.files.readers.guard").prepare("matlab")
         environment.set_up_jax()
         code: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
         sys.stdout.flush()

@@ -48,6 +48,15 @@ def require_few_bytes(size: int) -> None:
         raise ValueError(f"the contents are above the limit of {MAX_BYTES >> 20} MB")
 
 
+def require_little_filler(count: int) -> None:
+    """Raises if a sheet has too many empty rows and cells."""
+    if count > MAX_FILLER:
+        raise ValueError(
+            f"its empty cells and formats are above the limit of {MAX_FILLER}: "
+            "copy the values to a new workbook"
+        )
+
+
 def require_shallow(depth: int) -> None:
     """Raises if values lie too deep within each other."""
     if depth > MAX_DEPTH:

@@ -289,3 +289,15 @@ def test_the_guard_names_each_failure_and_goes_on_without_jax(tmp_path, monkeypa
                 contents.variables[name].read()
             assert not contents.variables["sound"].read()
     guard._stop(guard._idle.popitem()[1])
+
+
+def test_a_process_that_was_started_early_is_used_and_replaced_once_it_has_ended(save, monkeypatch):
+    monkeypatch.setattr(guard, "_idle", {})
+    path = save("v6.mat", {"G": G})
+    guard.prepare("matlab")
+    [early] = guard._idle.values()
+    assert read_all(path) == {"G": G.tolist()} and [*guard._idle.values()] == [early]
+    early.kill()
+    early.wait()
+    assert read_all(path) == {"G": G.tolist()}
+    guard._stop(guard._idle.popitem()[1])

@@ -31,7 +31,8 @@ if sys.platform == "linux":  # the one system that enforces a limit on memory
 _SECONDS_PER_VALUE = 2e-6  # ten times what the slowest compression takes
 # To list a file takes at most so much memory, and twice what zlib can make of each of its bytes.
 _LISTING_MEMORY, _MOST_GROWTH = 2 << 30, 2048
-_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as this; this.serve()"
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as this; this.serve()"
+_READY = b"ready\n"  # a line that the process echoes
 
 # Processes that wait for a file, by the id of their parent: a fork must not share them.
 _idle: dict[int, subprocess.Popen] = {}
@@ -64,6 +65,12 @@ def opened(reader: str, path: str) -> Iterator[Contents]:
         yield Contents(variables, cautions=tuple(cautions), **details)
 
 
+def prepare(reader: str) -> None:
+    """Starts the process early, so that it imports its library while the caller does other work."""
+    if os.getpid() not in _idle:
+        _idle[os.getpid()] = _start(reader)
+
+
 def _fail(error: ValueError) -> None:
     raise error
 
@@ -73,12 +80,12 @@ class _Client:
 
     def __init__(self, reader: str, path: str) -> None:
         self._file = [reader, path]
-        self._process: Any = _idle.pop(os.getpid(), None)
+        self._process: Any = None
 
     def ask(self, request: list[str], take: Callable[..., None] | None = None) -> Any:
         if self._process is None or self._process.poll() is not None:
             _stop(self._process)
-            self._process = _start()
+            self._process = _ready_process(self._file[0])
         return self._exchange([*self._file, *request], take)
 
     def close(self) -> None:
@@ -117,18 +124,29 @@ class _Client:
         return reply["value"]
 
 
-def _start() -> subprocess.Popen:
-    process: Any = subprocess.Popen(
-        [sys.executable, "-Wignore", "-c", _PROGRAM, *map(str, sys.path)],
+def _ready_process(reader: str) -> subprocess.Popen:
+    """The process that waits, or else a new one."""
+    waiting: Any = _idle.pop(os.getpid(), None)
+    process = waiting or _start(reader)
+    with contextlib.suppress(OSError):
+        process.stdin.write(_READY)
+        process.stdin.flush()
+        if _READY in process.stdout:  # Python's start-up may print other lines before it
+            return process
+    _stop(process)
+    if waiting:
+        return _ready_process(reader)
+    raise ValueError(f"{sys.executable} did not start the process that reads such files")
+
+
+def _start(reader: str) -> Any:
+    return subprocess.Popen(
+        [sys.executable, "-Wignore", "-c", _PROGRAM, reader, *map(str, sys.path)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # each thread would count as memory
     )
-    if b"ready\n" not in process.stdout:  # a site's own start-up may print lines before it
-        _stop(process)
-        raise ValueError(f"{sys.executable} did not start the process that reads files")
-    return process
 
 
 def _stop(process: subprocess.Popen | None) -> None:
@@ -152,10 +170,14 @@ def serve() -> None:
     global _has_timer
     _has_timer = hasattr(signal, "setitimer")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    sys.stdout.buffer.write(b"ready\n")
-    sys.stdout.buffer.flush()
+    with contextlib.suppress(ImportError):  # which a request will report
+        importlib.import_module(f"{__package__}.{sys.argv[1]}")
     server = _Server()
     for line in sys.stdin.buffer:
+        if line == _READY:
+            sys.stdout.buffer.write(_READY)
+            sys.stdout.buffer.flush()
+            continue
         try:
             request = json.loads(line)
             _send_value(server.answer(*request) if request else server.close())

@@ -111,9 +111,8 @@ class _Workbook:
         """The number and the cells of each row that is not empty."""
         limits.require_few_bytes(self.archive.getinfo(self.parts[title]).file_size)
         data = self.archive.read(self.parts[title])
-        filled = len(_END_OF_FILLED_ROW.findall(data)) if len(data) > _LARGE_BYTES else 0
-        if filled > limits.MAX_USERS + MARGIN:
-            raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
+        if len(data) > _LARGE_BYTES:
+            _require_few_rows(data)
         parser = _Parser(data, self)
         try:
             for row in parser.rows():
@@ -145,11 +144,7 @@ class _Parser(WorkSheetParser):
         for row, stored in self.parse():
             filled = [(column, text) for column, text in stored if text != ""]
             filler, unpaid = filler + 1 + len(stored) - len(filled), unpaid + 1 + len(stored)
-            if filler > limits.MAX_FILLER:
-                raise ValueError(
-                    f"its empty cells and formats are above the limit of {limits.MAX_FILLER}: "
-                    "copy the values to a new workbook"
-                )
+            limits.require_little_filler(filler)
             if unpaid > _CELLS_AT_ONCE:
                 guard.allow(_SECONDS_PER_CELL * unpaid)
                 unpaid = 0
@@ -222,6 +217,15 @@ class _Strings:
         if not isinstance(self._nodes[index], str):
             self._nodes[index] = Text.from_tree(self._nodes[index]).content
         return self._nodes[index]
+
+
+def _require_few_rows(data: bytes) -> None:
+    """Counts tags as most programs spell them. What this misses is found while parsing."""
+    filled = len(_END_OF_FILLED_ROW.findall(data))
+    if filled > limits.MAX_USERS + MARGIN:
+        raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
+    empty_cells = data.count(b"<c ") + data.count(b"<c/>") - data.count(b"</c>")
+    limits.require_little_filler(data.count(b"<row") - limits.MAX_USERS - MARGIN + empty_cells)
 
 
 def _date_styles(data: bytes) -> set[int]:
