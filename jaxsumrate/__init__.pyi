@@ -1,5 +1,6 @@
 # The public names. Type checkers and editors read this file, and so does __init__.py.
 
+from . import certificates as certificates
 from . import convexity as convexity
 from . import models as models
 from . import networks as networks

@@ -13,14 +13,11 @@ import numpy as np
 import pytest
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import incumbents
-from jaxsumrate.objectives import Objective
 
 ROOT = Path(__file__).parent.parent
 CASES = {case["name"]: case for case in json.loads((ROOT / "tests/data/cases.json").read_text())}
 LITERATURE = json.loads((ROOT / "tests/data/literature.json").read_text())
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-first_incumbent = jax.jit(lambda problem, start: incumbents.first(Objective(problem), start))
 
 
 def case_problem(name):

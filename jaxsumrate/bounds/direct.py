@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsumrate import checks
-from jaxsumrate.bounds import boxes, interior_point, transport
+from jaxsumrate.bounds import interior_point, prices, transport
 from jaxsumrate.problem import Problem, single_affine, tightened, with_stand_ins
 
 
@@ -29,7 +29,7 @@ def interference_free_bound(problem: Problem, sinr_limits: Array | None = None) 
     highest = problem.solo_sinr() if sinr_limits is None else sinr_limits
     # A cruder bound, which stays finite where the SINR overflows.
     crude = jnp.maximum(jnp.log(problem.p_max) - jnp.log(problem.noise), 0) + 1
-    return problem.weights @ jnp.fmin(jnp.log1p(highest), crude) * (1 + boxes.rounding(problem))
+    return problem.weights @ jnp.fmin(jnp.log1p(highest), crude) * (1 + prices.rounding(problem))
 
 
 @jax.custom_batching.sequential_vmap

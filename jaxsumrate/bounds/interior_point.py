@@ -109,9 +109,8 @@ def init(forms: Forms) -> State:
     return State(primal, dual, jnp.array(jnp.inf, float), jnp.array(0, int))
 
 
-def warm_start(forms: Forms, earlier: State, share: Array | float) -> State:
-    """A blend of `init` and an iterate for similar forms (Skajaa, Andersen and Ye, 2013)."""
-    cold = init(forms)
+def warm_start(cold: State, earlier: State, share: Array | float) -> State:
+    """Blends a `cold` start with an iterate for similar forms (Skajaa, Andersen and Ye, 2013)."""
     primal, dual = jax.tree.map(lambda a, b: (1 - share) * a + share * b, cold[:2], earlier[:2])
     return cold._replace(primal=primal, dual=dual)
 

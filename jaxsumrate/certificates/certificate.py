@@ -21,7 +21,8 @@ class Certificate(NamedTuple):
             met it is "spectral radius", and the bound is minus infinity.
         boxes: how many boxes of powers or of SINRs the searches examined.
         stopped_by: None if certified, else "time limit", "memory limit", "interrupt",
-            "infeasible", or "rounding" if the tolerance is below what float64 can prove.
+            "infeasible", "rounding" if the tolerance is below what float64 can prove, or
+            "no method left".
     """
 
     solution: Solution
@@ -44,21 +45,20 @@ class Certificate(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """The gap to prove: in nats, or as a share of the sum rate, whichever is wider.
-
-    Attributes:
-        granted: a part of the sum rate that the searches do not see: that of the minimum rates.
-        reserve: a part of the gap that they must leave for rounding elsewhere.
-    """
+    """The gap to prove: in nats, or as a share of the sum rate, whichever is wider."""
 
     absolute: float
     relative: float
-    granted: float = 0
-    reserve: float = 0
 
     def at(self, sum_rate: Any) -> Any:
         """In nats."""
-        return np.maximum(self.absolute, self.relative * (sum_rate + self.granted)) - self.reserve
+        return np.maximum(self.absolute, self.relative * sum_rate)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C in `certify`, with the `certificate` as it stood."""
+
+    certificate: Certificate
 
 
 def _plain(value: np.ndarray) -> Any:

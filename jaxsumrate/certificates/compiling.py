@@ -1,35 +1,56 @@
-"""Quick compilation for a network of a few users, whose whole proof runs in a millisecond.
+"""Compiling less, since that is most of a first call, and a clock that leaves it out."""
 
-There nearly all of a first call is compile time, and optimising the machine code gains nothing.
-"""
-
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jaxlib
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# With more users, the search runs long enough to need optimised code, which is twice as fast.
-MAX_USERS = 4
-OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_FASTER_COMPILER: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
 if jaxlib.__version__.startswith("0.10."):  # later versions have only the slower code generator
-    OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    _FASTER_COMPILER["xla_cpu_use_fusion_emitters"] = False
+    _FASTER_COMPILER["xla_cpu_parallel_codegen_split_count"] = 1
 
 
-def jit_by_size(function: Function, **settings: Any) -> Function:
-    """`jax.jit` for a function of a problem or an objective, which only the host may call."""
-    optimised = jax.jit(function, **settings)
-    quick = jax.jit(function, compiler_options=OPTIONS, **settings)
+def _jit(optimisation: int, function: Callable[..., Any], **settings: Any) -> Any:
+    options = _FASTER_COMPILER | {"xla_backend_optimization_level": optimisation}
+    return jax.jit(function, compiler_options=options, **settings)
 
-    @functools.wraps(function)
-    def call(problem: Any, *arguments: Any) -> Any:
-        users = len(jax.tree.leaves(problem)[0])
-        return (quick if users <= MAX_USERS else optimised)(problem, *arguments)
 
-    return cast(Function, call)
+# These are `jax.jit` for functions that only the host calls. A search's inner loop runs as fast
+# with light optimisation as with all of it. What runs once for a drop needs none: it compiles five
+# times as fast, and takes about half as long again.
+jit_search = functools.partial(_jit, 1)
+jit_once = functools.partial(_jit, 0)
+
+
+@contextlib.contextmanager
+def stopwatch(on_compiling: Callable[[], object]) -> Iterator[Callable[[], float]]:
+    """A clock in seconds that stands still while this thread traces or compiles anything."""
+    thread, pauses = threading.get_ident(), [(0.0, 0.0)]  # each one's start, and the total so far
+
+    def is_ours(event: str) -> bool:
+        return event.startswith("/jax/core/compile/") and threading.get_ident() == thread
+
+    def began(event: str, *_: Any, **__: Any) -> None:
+        if is_ours(event):
+            on_compiling()
+
+    def ended(event: str, start_time: float, end_time: float, **_: Any) -> None:
+        if is_ours(event):
+            # An inner function is traced within the outer one's time, and is reported first.
+            while pauses[-1][0] >= start_time:
+                pauses.pop()
+            pauses.append((start_time, pauses[-1][1] + end_time - start_time))
+
+    jax.monitoring.register_scalar_listener(began)
+    jax.monitoring.register_event_time_span_listener(ended)
+    try:
+        yield lambda: time.monotonic() - pauses[-1][1]
+    finally:
+        jax.monitoring.unregister_scalar_listener(began)
+        jax.monitoring.unregister_event_time_span_listener(ended)

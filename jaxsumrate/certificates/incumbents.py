@@ -1,54 +1,134 @@
-"""The incumbent: the best feasible powers so far, against which every bound is measured."""
+"""The compiled programs that find and polish incumbents. One drop and any stack share them."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxsumrate.bounds import prices
+from jaxsumrate.bounds.direct import interference_free_bound
+from jaxsumrate.certificates.compiling import jit_once
+from jaxsumrate.certificates.method import Incumbent
 from jaxsumrate.objectives import Objective
 from jaxsumrate.optimality import KktPoint
-from jaxsumrate.solvers import multistart
-from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
+from jaxsumrate.problem import Problem, with_stand_ins
+from jaxsumrate.solvers import multistart, rate_limits
+from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import Solution
-from jaxsumrate.trees import select
+from jaxsumrate.trees import take
+
+# A batch of drops holds about this many couplings, so that a call stays short enough for Ctrl-C,
+# and at most that many drops, so that padding one drop to a batch costs next to nothing.
+BATCH_VALUES, MAX_BATCH = 1 << 14, 256
 
 
-class Incumbent(NamedTuple):
-    """The best feasible powers so far, their sum rate, and the budgets' multipliers near them."""
+class Task(NamedTuple):
+    """A problem with its rate limits reduced away.
 
-    powers: Array
-    value: Array
-    multipliers: Array
+    Attributes:
+        problem: as it was given.
+        reduction: None without minimum rates.
+        exact: what incumbents are feasible for.
+        optimistic: what is bounded. It differs from that by rounding, in favour of the sum rate.
+        granted: the sum rate of the minimum rates, which neither objective counts.
+        rounding: what the rounding of the limits themselves may add to a bound.
+    """
 
-
-def first(objective: Objective, start: Array | None) -> tuple[Solution, Incumbent]:
-    """The answer of `solve`, or else `start` brought within the limits."""
-    if start is None:
-        return _accepted(objective, best_kkt_point(objective))
-    powers = objective.capped(objective.feasible(start))
-    multipliers = jnp.zeros(len(objective.constrained(powers).budgets))
-    return _accepted(objective, KktPoint(powers, multipliers))
-
-
-@jax.jit
-def try_starts(objective: Objective, incumbent: Incumbent, starts: Array) -> Incumbent:
-    """The incumbent, or what a warm-up from `[count, N]` starts finds if that is better."""
-    powers = multistart.best_of(objective, starts)
-    found = Incumbent(powers, objective.value(powers), incumbent.multipliers)
-    return select(found.value > incumbent.value, found, incumbent)
+    problem: Problem
+    reduction: Reduction | None
+    exact: Objective
+    optimistic: Objective
+    granted: Any
+    rounding: Any
 
 
-@jax.jit
-def polish(objective: Objective, powers: Array, slack: float) -> tuple[Solution, Incumbent]:
+def batches(drops: int, users: int) -> list[np.ndarray]:
+    """The drops of each batch. The last drop fills the last batch, so that all have one size."""
+    size = min(max(BATCH_VALUES // users**2, 1), MAX_BATCH)
+    return [np.minimum(first + np.arange(size), drops - 1) for first in range(0, drops, size)]
+
+
+def tasks(problems: Problem, limits: RateLimits) -> Task:
+    """The tasks of a stack, as NumPy arrays."""
+    if limits.min_rates is None and limits.max_rates is None:
+        objective, nothing = Objective(with_stand_ins(problems)), np.zeros(len(problems.noise))
+        return Task(problems, None, objective, objective, nothing, nothing)
+    return _for_each_drop(_reduced, problems, limits)
+
+
+def first(tasks: Task, starts: np.ndarray | None) -> tuple[Solution, Incumbent, Any]:
+    """Each drop's answer of `solve`, or else its start, and its interference-free bound."""
+    return _for_each_drop(_first, tasks, starts)
+
+
+@jit_once
+def polish(task: Task, powers: Array, slack: float) -> tuple[Solution, Incumbent]:
     """The KKT point near powers that a search has found, unless it is worse by over `slack`."""
+    objective = task.exact
     powers = objective.capped(objective.feasible(powers))
     point = multistart.polish(objective, powers)
     gains = objective.value(point.powers) >= objective.value(powers) - slack
-    return _accepted(objective, point._replace(powers=jnp.where(gains, point.powers, powers)))
+    return _accepted(task, point._replace(powers=jnp.where(gains, point.powers, powers)))
 
 
-def _accepted(objective: Objective, point: KktPoint) -> tuple[Solution, Incumbent]:
-    solution = kkt_solution(objective, point)
-    multipliers = point.multipliers[: len(objective.problem.budgets)]
-    return solution, Incumbent(point.powers, solution.sum_rate, multipliers)
+best_of = jit_once(multistart.best_of)
+
+
+def _reduced(problem: Problem, limits: RateLimits) -> Task:
+    exact = rate_limits.reduce(problem, limits)
+    upwards = rate_limits.reduce(problem, limits, optimistic=True)
+    objectives = (rate_limits.objective(problem, limits, x) for x in (exact, upwards))
+    # The true minimum, which the reduction's may fall short of by rounding.
+    granted = jnp.zeros(()) if exact is None else problem.weights @ limits.min_rates
+    # The minimum rates and the caps are themselves rounded, and none that matters is above this.
+    rounding = prices.rounding(problem) * interference_free_bound(with_stand_ins(problem))
+    return Task(problem, exact, next(objectives), next(objectives), granted, rounding)
+
+
+def _first(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
+    objective, bounded = task.exact, task.optimistic
+    if start is None:
+        point = multistart.best_kkt_point(objective)
+    else:
+        start = rate_limits.extra_powers(task.problem, task.reduction, start)
+        powers = objective.capped(objective.feasible(start))
+        point = KktPoint(powers, jnp.zeros(len(objective.constrained(powers).budgets)))
+    highest = bounded.problem.solo_sinr()
+    highest = highest if bounded.max_sinr is None else jnp.minimum(highest, bounded.max_sinr)
+    return *_accepted(task, point), interference_free_bound(bounded.problem, highest)
+
+
+def _accepted(task: Task, point: KktPoint) -> tuple[Solution, Incumbent]:
+    """The solution of the problem as it was given, and the incumbent of the reduced one."""
+    solution = multistart.kkt_solution(task.exact, point)
+    multipliers = point.multipliers[: len(task.exact.problem.budgets)]
+    incumbent = Incumbent(point.powers, solution.sum_rate, multipliers)
+    return rate_limits.restore(task.problem, task.reduction, solution), incumbent
+
+
+def _for_each_drop(function: Callable[..., Any], *stacks: Any) -> Any:
+    drops, users, _ = jax.tree.leaves(stacks)[0].shape
+    parts = [
+        _in_a_batch(function, take(stacks, batch), batch[-1] - batch[0] + 1)
+        for batch in batches(drops, users)
+    ]
+    return jax.tree.map(lambda *fields: np.concatenate(fields)[:drops], *parts)
+
+
+@functools.partial(jit_once, static_argnames="function")
+def _in_a_batch(function: Callable[..., Any], batch: Any, count: int) -> Any:
+    """Only the first `count` drops are worked on, so one program serves any number of them."""
+    function = jax.jit(function)  # which is then traced once, for its shapes and for the loop
+    size, shapes = len(jax.tree.leaves(batch)[0]), jax.eval_shape(function, *take(batch, 0))
+
+    def work(drop: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda all, x: all.at[drop].set(x), results, function(*take(batch, drop))
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(0, count, work, blank)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import heapq
-from collections.abc import Iterator
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -10,13 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsumrate.bounds import boxes, interior_point, transport
+from jaxsumrate.bounds import interior_point, prices, transport
 from jaxsumrate.bounds.direct import interference_free_bound
 from jaxsumrate.bounds.interior_point import State
 from jaxsumrate.bounds.transport import Forms, by_user
-from jaxsumrate.certificates.search_state import Report, Search, SearchState
+from jaxsumrate.certificates import incumbents
+from jaxsumrate.certificates.compiling import jit_once, jit_search
+from jaxsumrate.certificates.method import Method, Standing, Step, to_the_end
+from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem
 
+# The bound's memory grows like N³, and at this size the search needs nearly 2 GB.
+MAX_USERS = 320
 # A secant is drawn for `log(s + c)`, with `low + c` this share of the interval, or of an SINR of 1.
 # A smaller share ties the copies more firmly, but the secant sags further from the curve.
 SHIFT = 0.05
@@ -38,7 +43,7 @@ MAX_BOXES = 500_000
 WORK_PER_CALL = 10**8
 
 
-class Box(NamedTuple):
+class SinrBox(NamedTuple):
     """The powers whose SINRs lie between `low` and `high`, each `[N]`."""
 
     low: np.ndarray
@@ -68,104 +73,153 @@ class _Open:
     """A box that waits to be split. The heap puts the highest bound first."""
 
     negated_bound: float
-    box: Box = dataclasses.field(compare=False)
+    box: SinrBox = dataclasses.field(compare=False)
     user: int = dataclasses.field(compare=False)
     iterate: State | None = dataclasses.field(compare=False)
 
 
-def root(problem: Problem, shared: SearchState) -> Iterator[Report]:
-    """The transport bound of the whole problem, a few steps at a time."""
-    for _, outcome in _steps(problem, None, None, np.inf, shared):
-        yield Report(float(outcome.bound), 0)
-    if outcome.bound > shared.threshold:
-        shared.try_starts(outcome.powers)
-        yield Report(float(outcome.bound), 0)
+class _Bounding(NamedTuple):
+    """The work on one box, or on the whole problem if there is none, and whether it began warm."""
+
+    box: SinrBox | None
+    forms: Forms
+    iterate: State
+    is_warm: bool
 
 
-def branch(problem: Problem, shared: SearchState) -> Search:
-    """Splits the box with the highest bound until none is open. Returns why it ended."""
-    solo = np.asarray(problem.solo_sinr()) * (1 + boxes.rounding(problem))
-    if shared.max_sinr is not None:
-        solo = np.minimum(solo, shared.max_sinr)
-    heap: list[_Open] = []
-    closed, kept = 0.0, 0
-    children, inherited, parent = [Box(np.zeros_like(solo), solo)], np.inf, None
-    while True:
-        for box in children:
-            for state, outcome in _steps(problem, box, parent, inherited, shared):  # noqa: B007
-                whole = float(outcome.bound) if len(children) == 1 else inherited
-                yield Report(max(closed, whole), int(outcome.settled))
-            bound = min(float(outcome.bound), inherited)
-            if bound <= shared.threshold:
-                closed = max(closed, bound)
-                continue
-            shared.try_starts(outcome.powers)
-            size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
-            keep = not outcome.failed and (kept + 1) * size <= WARM_BYTES
-            kept += keep
-            user = int(np.argmax(outcome.disagreement))
-            heapq.heappush(heap, _Open(-bound, box, user, state if keep else None))
+@dataclasses.dataclass
+class _Search:
+    """The open boxes.
 
-        inherited = -heap[0].negated_bound if heap else 0.0
-        yield Report(max(closed, inherited), 0)
-        if inherited <= shared.threshold:
-            return "rounding"
-        if len(heap) > MAX_BOXES:
-            return "memory limit"
-        highest = heapq.heappop(heap)
-        children, parent = halves(highest.box, highest.user), highest.iterate
-        kept -= parent is not None
-        if not children:
-            return "rounding"
+    Attributes:
+        halves: of the box that was split last, whose bounds are not settled yet.
+        parent: that box.
+        bounding: the work on the first of the halves.
+        heap: the other open boxes.
+        closed: a bound on everything that has been discarded.
+        kept: how many iterates the heap holds.
+    """
+
+    halves: list[SinrBox]
+    parent: _Open | None = None
+    bounding: _Bounding | None = None
+    heap: list[_Open] = dataclasses.field(default_factory=list)
+    closed: float = 0.0
+    kept: int = 0
 
 
-def halves(box: Box, user: int) -> list[Box]:
+def _root_applies(objective: Objective) -> bool:
+    users = len(objective.problem.noise)
+    if users > MAX_USERS:
+        warnings.warn(
+            f"the transport bound is left out: beyond {MAX_USERS} users it needs too much "
+            f"memory, and this network has {users}. Expect a wide gap.",
+            stacklevel=2,
+        )
+    # Caps are a box of SINRs, so with them the first box of the search is the transport bound.
+    return users <= MAX_USERS and objective.max_sinr is None
+
+
+def _root_step(objective: Objective, standing: Standing, work: _Bounding) -> Step:
+    work, outcome = _continued(objective.problem, work, standing.threshold, np.inf)
+    if not outcome.settled:
+        return Step(work, outcome.bound)
+    is_open = outcome.bound > standing.threshold
+    return Step(
+        None, outcome.bound, incumbents.best_of(objective, outcome.powers) if is_open else None
+    )
+
+
+def _init(objective: Objective) -> _Search:
+    coupling, noise, p_max = map(np.asarray, objective.problem[:3])
+    solo = (1 + prices.rounding(objective.problem)) / (coupling.diagonal() + noise / p_max)
+    solo = solo if objective.max_sinr is None else np.minimum(solo, objective.max_sinr)
+    return _Search([SinrBox(np.zeros_like(solo), solo)])
+
+
+def _step(objective: Objective, standing: Standing, search: _Search) -> Step:
+    """Works on a half of the box with the highest bound, and splits the next once both are done."""
+    if not search.halves:
+        search.parent = heapq.heappop(search.heap)
+        search.kept -= search.parent.iterate is not None
+        search.halves = halves(search.parent.box, search.parent.user)
+        if not search.halves:
+            return Step(None, np.inf, stopped_by="rounding")
+    problem, parent, box = objective.problem, search.parent, search.halves[0]
+    inherited = -parent.negated_bound if parent else np.inf
+    work = search.bounding or _begun(problem, box, parent.iterate if parent else None)
+    search.bounding, outcome = _continued(problem, work, standing.threshold, inherited)
+    bound, powers = min(float(outcome.bound), inherited), None
+    if not outcome.settled:
+        return Step(search, max(search.closed, inherited if parent else bound))
+
+    iterate, search.bounding, search.halves = search.bounding.iterate, None, search.halves[1:]
+    if bound <= standing.threshold:
+        search.closed = max(search.closed, bound)
+    else:
+        powers = incumbents.best_of(objective, outcome.powers)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(iterate))
+        keep = not outcome.failed and (search.kept + 1) * size <= WARM_BYTES
+        search.kept += keep
+        user = int(np.argmax(outcome.disagreement))
+        heapq.heappush(search.heap, _Open(-bound, box, user, iterate if keep else None))
+
+    highest = inherited if search.halves else -search.heap[0].negated_bound if search.heap else 0
+    is_full = len(search.heap) > MAX_BOXES
+    goes_on = highest > standing.threshold and not is_full
+    cause = "memory limit" if is_full else None
+    return Step(search if goes_on else None, max(search.closed, highest), powers, 1, cause)
+
+
+def halves(box: SinrBox, user: int) -> list[SinrBox]:
     """Splits a user's interval at its middle rate, or gives nothing if it is too short."""
     low, high = box.low[user], box.high[user]
     cut = np.expm1((np.log1p(low) + np.log1p(high)) / 2)
     chosen = np.arange(len(box.low)) == user
-    lower = Box(box.low, np.where(chosen, cut, box.high))
-    return [lower, Box(np.where(chosen, cut, box.low), box.high)] if low < cut < high else []
+    lower = SinrBox(box.low, np.where(chosen, cut, box.high))
+    return [lower, SinrBox(np.where(chosen, cut, box.low), box.high)] if low < cut < high else []
 
 
-def _steps(
-    problem: Problem, box: Box | None, parent: State | None, inherited: float, shared: SearchState
-) -> Iterator[tuple[State, Outcome]]:
-    """Works on a box until it is settled: from its parent's iterate, and cold if that fails."""
+def _begun(problem: Problem, box: SinrBox | None, parent: State | None) -> _Bounding:
+    forms, cold = begin(problem, box)
+    iterate = cold if parent is None else _warm_start(cold, parent, WARM_SHARE)
+    return _Bounding(box, forms, iterate, parent is not None)
+
+
+def _continued(
+    problem: Problem, work: _Bounding, threshold: float, inherited: float
+) -> tuple[_Bounding, Outcome]:
+    """Takes a few steps. A warm start that fails or jams is begun again, cold."""
     steps = max(1, WORK_PER_CALL // len(problem.noise) ** 4)
-    for start in [None] if parent is None else [parent, None]:
-        limit = interior_point.MAX_STEPS if start is None else WARM_STEPS
-        forms, state = begin(problem, box, start)
-        for taken in range(0, limit, steps):
-            state, outcome = advance(
-                problem, box, forms, state, min(steps, limit - taken), shared.threshold, inherited
-            )
-            outcome = jax.device_get(outcome)
-            if outcome.failed and start is not None:
-                break
-            yield state, outcome
-            if outcome.settled:
-                return
+    steps = min(steps, WARM_STEPS - int(work.iterate.steps)) if work.is_warm else steps
+    iterate, outcome = advance(problem, *work[:3], steps, float(threshold), inherited)
+    outcome = jax.device_get(outcome)
+    if work.is_warm and (
+        outcome.failed or (not outcome.settled and int(iterate.steps) >= WARM_STEPS)
+    ):
+        return _begun(problem, work.box, None), outcome._replace(settled=False)
+    return work._replace(iterate=iterate), outcome
 
 
-@jax.jit
-def begin(problem: Problem, box: Box | None, parent: State | None) -> tuple[Forms, State]:
-    """The forms of a box, or of the whole problem, and the first iterate."""
+_warm_start = jit_once(interior_point.warm_start)
+
+
+@jit_once
+def begin(problem: Problem, box: SinrBox | None) -> tuple[Forms, State]:
+    """The forms of a box, or of the whole problem, and the first iterate of a cold start."""
     if box is None:
         forms = transport.linear_forms(problem)
     else:
         low, high = jnp.asarray(box.low), jnp.asarray(box.high)
         shifts = SHIFT * jnp.minimum(high - low, 1) - low
         forms = transport.forms_between(problem, low, high, shifts)
-    if parent is None:
-        return forms, interior_point.init(forms)
-    return forms, interior_point.warm_start(forms, parent, WARM_SHARE)
+    return forms, interior_point.init(forms)
 
 
-@jax.jit
+@jit_search
 def advance(
     problem: Problem,
-    box: Box | None,
+    box: SinrBox | None,
     forms: Forms,
     state: State,
     steps: int,
@@ -216,3 +270,15 @@ def _disagreement(forms: Forms, state: State) -> Array:
         jnp.diagonal(logs[:, -users:]) - forms.offsets[-users:] - forms.slopes[-users:] * own
     )
     return spread + plan[:, -users:].sum(axis=0) * secant_error
+
+
+ROOT = Method(
+    "transport",
+    _root_step,
+    _root_applies,
+    lambda objective: _begun(objective.problem, None, None),
+    to_the_end,
+)
+METHOD = Method(
+    "transport", _step, lambda objective: len(objective.problem.noise) <= MAX_USERS, _init
+)

@@ -32,36 +32,30 @@ def certified(
     problems: Problem, goal: Goal, options: argparse.Namespace, nats_per_unit: float
 ) -> Fields:
     """The fields of each drop's certificate. After Ctrl-C, each drop keeps its latest bound."""
-    from jaxsumrate.certificates.certify import narrow
+    from jaxsumrate.certificates.certify import certify
 
-    single = len(problems.weights) == 1
-    problem, min_rates, max_rates = jax.tree.map(
-        lambda field: field[0] if single else field, (problems, *goal[:2])
-    )
-    stages = functools.partial(
-        narrow,
-        problem,
+    prove = functools.partial(
+        certify,
+        problems,
         options.tolerance * nats_per_unit,
         options.max_seconds,
         relative_tolerance=options.relative_tolerance,
-        min_rates=min_rates,
-        max_rates=max_rates,
+        min_rates=goal.min_rates,
+        max_rates=goal.max_rates,
     )
-    latest = None
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
-            for stage in stages():
-                latest = stage
-        except KeyboardInterrupt:
-            latest = latest or next(stages())
+            found = prove()
+        except KeyboardInterrupt as interrupt:
+            # If it came before every drop was solved, that much is still done.
+            found = getattr(interrupt, "certificate", None) or prove(methods=())
+            found.stopped_by[found.stopped_by == "no method left"] = "interrupt"
 
-    assert latest is not None
     names = ("upper_bound", "gap", "relative_gap", "certified", "proof", "boxes")
-    fields = {name: np.atleast_1d(getattr(latest, name)) for name in names}
-    stops = np.array([cause or "" for cause in np.atleast_1d(latest.stopped_by)])
-    solutions = jax.tree.map(lambda x: np.asarray(x)[None] if single else x, latest.solution)
-    return solution_fields(solutions) | fields | {"stopped_by": stops}
+    fields = {name: getattr(found, name) for name in names}
+    stops = np.array([cause or "" for cause in found.stopped_by])
+    return solution_fields(found.solution) | fields | {"stopped_by": stops}
 
 
 def completed(fields: Fields, network: Network, options: argparse.Namespace) -> Fields:

@@ -57,6 +57,11 @@ class Network(NamedTuple):
     users: Users
     full_power: Any
 
+    @property
+    def drops_last(self) -> bool:
+        """Whether the file has its drops along the last axis."""
+        return self.axes.last
+
 
 class Study(NamedTuple):
     """A problem, and the arguments of `solve` or `alpha_fair` that its file holds; else None.

@@ -1,8 +1,8 @@
 import itertools
+import time
 import types
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,7 +13,6 @@ from support import (
     book_drop,
     brute_force,
     case_problem,
-    first_incumbent,
     paper_drops,
     pick,
     published,
@@ -21,12 +20,23 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.bounds import half_spaces
-from jaxsumrate.bounds.half_spaces import convexity_bound, half_space
-from jaxsumrate.certificates import portfolio, schedule, search, search_state, single, sinr_search
-from jaxsumrate.certificates.certificate import Tolerance
+from jaxsumrate.bounds.half_spaces import half_space
+from jaxsumrate.certificates import (
+    Incumbent,
+    Method,
+    Standing,
+    Step,
+    compiling,
+    power_boxes,
+    power_search,
+    progress,
+    sinr_search,
+    tangents,
+)
 from jaxsumrate.certificates.certify import narrow
 from jaxsumrate.objectives import Objective
+
+advance = jax.jit(power_boxes.advance, static_argnames="scaling_helps")
 
 
 def hard_problem(users=70):
@@ -46,17 +56,23 @@ def test_brute_force_never_beats_a_certificate(users, budgets):
     assert "branch-and-bound" in proofs and ("convexity" in proofs or users > 2)
 
 
-@pytest.mark.parametrize("budgets", [0, 1])
-def test_the_search_alone_finds_the_optimum_from_a_poor_incumbent(budgets):
+def searched(problem, boxes, batches, scaling_helps=True, incumbent=None):
+    nothing = Incumbent(0 * problem.p_max, np.zeros(()), np.zeros(len(problem.budgets)))
+    aim = power_boxes.Aim(1e-4, 0.0, batches, 10**9)
+    return advance(problem, boxes, incumbent or nothing, aim, scaling_helps)
+
+
+@pytest.mark.parametrize(("budgets", "scaling_helps"), [(0, True), (1, True), (1, False)])
+def test_the_search_alone_finds_the_optimum_from_a_poor_incumbent(budgets, scaling_helps):
     rng = np.random.default_rng(budgets)
     for _ in range(40):
         problem = random_problem(rng, 3, budgets, decades=rng.choice([2, 12]))
         best = max(brute_force(problem, 21), jsr.solve(problem).sum_rate)
-        nothing = search.Incumbent(jnp.zeros(3), jnp.zeros(()), jnp.zeros(budgets))
-        _, found, progress = search.advance(problem, search.init(problem), nothing, 1e-4, 10_000)
-        assert progress.finished
-        assert best <= progress.upper_bound <= found.value + 1e-4
-        assert_allclose(found.value, jsr.sum_rate(problem, found.powers), rtol=1e-12)
+        boxes, found = searched(problem, power_boxes.init(problem, np.inf), 10_000, scaling_helps)
+        assert found.is_finished and boxes.size == 0
+        assert best <= found.bound <= found.incumbent.value + 1e-4
+        reached = jsr.sum_rate(problem, found.incumbent.powers)
+        assert_allclose(found.incumbent.value, reached, rtol=1e-12)
 
 
 def test_a_poor_start_is_improved_to_the_published_optimum():
@@ -78,13 +94,21 @@ def test_convex_regions_need_no_search_and_their_half_spaces_hold():
         assert valid and np.all(rates @ normal <= offset)
 
 
+def convexity_bound(problem, powers):
+    objective, state = Objective(problem), tangents.METHOD.init(None)
+    standing = Standing(Incumbent(np.asarray(powers), None, None), None, None, None)
+    while state is not None:
+        state, bound, *_ = tangents.METHOD.step(objective, standing, state)
+    return bound
+
+
 def test_the_convexity_bound_holds_with_weights_and_a_budget_and_away_from_the_optimum():
     drops, rng, closed = jax.device_get(paper_drops(100)), np.random.default_rng(0), 0
     for coupling, noise in zip(drops.coupling[:40], drops.noise, strict=False):
         limits = {"p_max": 100, "total_power": rng.uniform(50, 200), "weights": rng.random(3)}
         problem = jsr.make_problem(coupling, noise, **limits)
         best, optimal, other = brute_force(problem, 21), jsr.solve(problem), jsr.max_min(problem)
-        tight, loose = (convexity_bound(problem, at, lambda: True) for at in (optimal, other))
+        tight, loose = (convexity_bound(problem, at.powers) for at in (optimal, other))
         assert best <= tight and best <= loose
         closed += tight <= optimal.sum_rate + 1e-8
     assert closed >= 15
@@ -106,8 +130,8 @@ def test_a_time_limit_gives_the_gap_so_far():
 
 
 def test_full_memory_gives_the_gap_so_far(monkeypatch):
-    monkeypatch.setattr(search, "STACK_BYTES", 0)
-    monkeypatch.setattr(search, "BATCHES_PER_STACK", 2)
+    monkeypatch.setattr(power_boxes, "MAX_BYTES", 0)
+    monkeypatch.setattr(power_boxes, "DEPTH", 2)
     monkeypatch.setattr(sinr_search, "MAX_BOXES", 3)
     certificate = jsr.certify(hard_problem(9))  # a size of its own, so that it compiles afresh
     assert not certificate.certified and certificate.stopped_by == "memory limit"
@@ -126,22 +150,72 @@ def test_either_tolerance_is_enough():
 
 
 def test_a_network_of_real_size_closes_without_a_search(monkeypatch):
-    for module, name in [(search, "init"), (half_spaces, "half_space")]:
+    for module, name in [(power_boxes, "init"), (tangents, "_half_space")]:
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("compiled in vain"))
     certificate = jsr.certify(book_drop(), relative_tolerance=0.005)
     assert certificate.certified and (certificate.proof, certificate.boxes) == ("transport", 0)
 
 
-def test_a_first_call_that_spends_its_time_compiling_still_proves_something(monkeypatch):
-    clock = itertools.chain([0], itertools.repeat(100))
-    for module in (single, schedule):
-        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
-    monkeypatch.setattr(sinr_search, "WORK_PER_CALL", 1)
-    assert jsr.certify(book_drop(), max_seconds=8, relative_tolerance=0.005).certified
+def test_compiling_is_announced_and_does_not_count_as_time():
+    seen = []
+
+    @jax.jit
+    def slow_to_trace(value):
+        time.sleep(1)
+        return value
+
+    def step(objective, standing, count):
+        bound = slow_to_trace(standing.threshold) if count == 0 else np.inf
+        return Step(count + 1, standing.threshold if count == 4 else bound + 1)
+
+    late = Method("a name that is longer than seventeen letters", step, init=lambda _: 0)
+    drops = pick(paper_drops(2), np.s_[:1])
+    certificate = jsr.certify(drops, max_seconds=0.9, methods=[late], progress=seen.append)
+    assert certificate.certified[0] and certificate.proof[0] == late.proof
+    activities = [name for name, _ in itertools.groupby(now.activity for now in seen)]
+    assert activities[0] == "solving" and activities[-2:] == ["compiling", late.proof]
+
+
+def test_nested_compilations_are_taken_off_the_clock_once():
+    inner = jax.jit(lambda x: time.sleep(0.3) or x)
+    with compiling.stopwatch(bool) as clock:
+        began = clock()
+        jax.jit(lambda x: inner(x))(1.0)
+        assert clock() >= began - 0.01
+
+
+def test_a_bar_is_shown_on_request_and_says_when_it_compiles(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+
+    def step(objective, standing, state):
+        return Step(None, jax.jit(lambda x: x)(standing.bound))
+
+    for wanted in (True, None, False):
+        found = jsr.certify(paper_drops(2), methods=[Method("idle", step)], progress=wanted)
+        assert ("compiling, gap" in capsys.readouterr().err) == bool(wanted)
+        assert list(found.stopped_by) == ["no method left"] * 2
+
+
+def test_ctrl_c_is_raised_with_the_certificate_so_far():
+    def step(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as raised:
+        jsr.certify(case_problem("six_users"), methods=[Method("stopped", step)])
+    certificate = raised.value.certificate
+    assert (certificate.certified, certificate.stopped_by) == (False, "interrupt")
+    assert certificate.solution.sum_rate < certificate.upper_bound < np.inf
+
+
+def test_a_false_bound_is_an_error():
+    false = Method("wishful", lambda _, standing, __: Step(None, 0.999 * standing.incumbent.value))
+    with pytest.raises(ArithmeticError, match="the wishful bound is below"):
+        jsr.certify(case_problem("six_users"), methods=[false])
 
 
 def test_beyond_its_size_the_transport_bound_is_left_out_with_a_warning(monkeypatch):
-    monkeypatch.setattr(schedule, "MAX_TRANSPORT_USERS", 5)
+    monkeypatch.setattr(sinr_search, "MAX_USERS", 5)
+    monkeypatch.setattr(power_search, "FEW_ACTIVE_USERS", 0)
     with pytest.warns(UserWarning, match="beyond 5 users .* has 6"):
         certificate = jsr.certify(case_problem("six_users"))
     assert certificate.certified and certificate.proof == "branch-and-bound"
@@ -150,36 +224,33 @@ def test_beyond_its_size_the_transport_bound_is_left_out_with_a_warning(monkeypa
 @pytest.mark.parametrize(("leader", "other"), [("a", "b"), ("b", "a")])
 def test_the_search_with_the_best_bound_gets_most_of_the_time(monkeypatch, leader, other):
     turns = []
-    monkeypatch.setattr(
-        portfolio, "time", types.SimpleNamespace(monotonic=lambda: 0.1 * len(turns))
-    )
+    clock = types.SimpleNamespace(monotonic=lambda: 0.1 * len(turns))
+    problem = case_problem("six_users")
+    best = jsr.certify(problem).solution.sum_rate.item()  # with nothing left to compile
+    monkeypatch.setattr(compiling, "time", clock)
 
     def steady(name):
-        while True:
+        def step(*_):
             turns.append(name)
-            yield search_state.Report((100 if name == leader else 200) - 0.01 * len(turns), 1)
+            return Step((), best + (1 if name == leader else 2) - 0.001 * len(turns))
 
+        return Method(name, step)
+
+    last = jsr.certify(problem, max_seconds=40, methods=[steady("a"), steady("b")])
+    assert (last.proof, last.stopped_by) == (leader, "time limit")
+    assert 5 < turns.count(leader) / turns.count(other) < 8
+
+
+def test_an_enlarged_pile_keeps_its_boxes():
     problem = case_problem("six_users")
-    shared = search_state.SearchState(
-        Objective(problem), Tolerance(1e-4, 0), *first_incumbent(problem, np.ones(6))
-    )
-    *_, last = portfolio.interleave({name: steady(name) for name in "ab"}, shared, seconds=40)
-    assert last.proof == leader and 5 < turns.count(leader) / turns.count(other) < 8
-
-
-def test_an_enlarged_stack_keeps_its_boxes():
-    problem = case_problem("six_users")
-    nothing = search.Incumbent(jnp.zeros(6), jnp.zeros(()), jnp.zeros(0))
-    stack, found, _ = search.advance(problem, search.init(problem), nothing, 1e-4, 12)
-    stack, _, progress = search.advance(problem, search.enlarged(stack), found, 1e-4, 100_000)
-    assert progress.finished and search.enlarged(stack) is None
-    assert 0 <= progress.upper_bound - CASES["six_users"]["best_sum_rate"] <= 1e-4 + 1e-7
+    boxes, found = searched(problem, power_boxes.init(problem, np.inf), 12)
+    boxes, found = searched(problem, power_boxes.enlarged(boxes), 100_000, True, found.incumbent)
+    assert found.is_finished and power_boxes.enlarged(boxes) is None
+    assert 0 <= found.bound - CASES["six_users"]["best_sum_rate"] <= 1e-4 + 1e-7
 
 
 def test_bad_arguments():
     problem = case_problem("three_users_0")
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        jsr.certify(jax.tree.map(jnp.float32, problem))
     with pytest.raises(ValueError, match="tolerance is 0"):
         jsr.certify(problem, tolerance=0)
     with pytest.raises(ValueError, match="relative_tolerance is -1"):

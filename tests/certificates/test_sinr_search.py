@@ -1,30 +1,29 @@
-import itertools
-
 import jax
 import numpy as np
 import pytest
-from support import assert_feasible, brute_force, first_incumbent, random_problem
+from support import assert_feasible, brute_force, random_problem
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import sinr_search
-from jaxsumrate.certificates.certificate import Tolerance
-from jaxsumrate.certificates.search_state import SearchState
-from jaxsumrate.objectives import Objective
+from jaxsumrate.certificates import Step, sinr_search
 
 
-def searched(problem, reports):
-    """Branches on SINRs alone, from zero powers, and holds every stage to the price search."""
+def searched(problem, steps):
+    """Branches on SINRs alone, from zero powers, and holds every step to the price search."""
     best = max(brute_force(problem, 11), jsr.certify(problem, 1e-7).solution.sum_rate)
-    shared = SearchState(
-        Objective(problem), Tolerance(0, 1e-3), *first_incumbent(problem, np.zeros(3))
-    )
-    stages = (search(problem, shared) for search in (sinr_search.root, sinr_search.branch))
-    for report in itertools.islice(itertools.chain(*stages), reports):
-        assert best <= report.bound
-        if shared.record(report, "transport").certified:
-            break
-    assert_feasible(problem, shared.certificate.solution.powers)
-    return shared.certificate
+    taken = []
+
+    def checked(method):
+        def step(*given):
+            taken.append(method.step(*given))
+            assert best <= taken[-1].bound
+            return taken[-1] if len(taken) < steps else Step(None, np.inf)
+
+        return method._replace(step=step)
+
+    methods = [checked(sinr_search.ROOT), checked(sinr_search.METHOD)]
+    certificate = jsr.certify(problem, 0, 600, relative_tolerance=1e-3, start=0, methods=methods)
+    assert_feasible(problem, certificate.solution.powers)
+    return certificate
 
 
 @pytest.mark.parametrize("warm_bytes", [sinr_search.WARM_BYTES, 0], ids=["warm", "cold"])
@@ -50,7 +49,7 @@ def test_a_breakdown_of_the_solver_costs_only_tightness(monkeypatch):
 
 
 def test_halves_cover_their_box_until_it_is_too_short_to_split():
-    box = sinr_search.Box(np.array([0.0, 1.0]), np.array([3.0, np.nextafter(1, 2)]))
+    box = sinr_search.SinrBox(np.array([0.0, 1.0]), np.array([3.0, np.nextafter(1, 2)]))
     lower, upper = sinr_search.halves(box, 0)
     assert lower.low[0] == 0 and lower.high[0] == upper.low[0] == pytest.approx(1)
     assert upper.high[0] == 3 and sinr_search.halves(box, 1) == []

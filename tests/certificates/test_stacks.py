@@ -13,7 +13,7 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import pool, stacks
+from jaxsumrate.certificates import incumbents, power_boxes, power_search
 
 
 @pytest.fixture(scope="module")
@@ -36,19 +36,54 @@ def assert_proves(certificate, problems, best, tolerance):
 
 @pytest.mark.parametrize("start", [None, 0])
 def test_a_stack_proves_what_its_drops_do_alone(drops, start, monkeypatch):
-    monkeypatch.setattr(stacks, "BATCH_VALUES", 32 * 9)  # two batches, the last not full
+    monkeypatch.setattr(incumbents, "MAX_BATCH", 32)  # two batches, the last not full
     assert_proves(jsr.certify(drops[0], 1e-5, start=start), *drops, 1e-5)
 
 
-@pytest.mark.parametrize(("name", "value"), [("MAX_BOXES", 10), ("DEPTH", 2)])
-def test_drops_that_the_pool_gives_up_on_go_on_alone(drops, name, value, monkeypatch):
-    monkeypatch.setattr(stacks, "BATCH_VALUES", 32 * 9)
-    monkeypatch.setattr(pool, name, value)
-    run, bounds = jax.jit(lambda *given, run=pool.run.__wrapped__: run(*given)), []
-    monkeypatch.setattr(pool, "run", lambda *given: bounds.append(run(*given)) or bounds[-1])
-    assert_proves(jsr.certify(drops[0], 1e-5, start=0), *drops, 1e-5)
-    left = bounds[0][1] - drops[1][:32]
+@pytest.mark.parametrize(
+    "limit", [(power_search, "MAX_POOLED_BOXES", 10), (power_search, "MAX_POOLED_ROUNDS", 9)]
+)
+def test_drops_that_the_pool_gives_up_on_go_on_alone(drops, limit, monkeypatch):
+    monkeypatch.setattr(incumbents, "MAX_BATCH", 32)
+    monkeypatch.setattr(*limit)
+    steps = []
+
+    def together(*given):
+        steps.append(power_search.METHOD.together(*given))
+        return steps[-1]
+
+    methods = [power_search.METHOD._replace(together=together)]
+    assert_proves(jsr.certify(drops[0], 1e-5, start=0, methods=methods), *drops, 1e-5)
+    left = steps[0].bound - drops[1][:32]
     assert left.min() >= 0 and np.sum(left > 1e-3) > 3
+
+
+def test_a_pile_that_fills_up_keeps_a_true_bound(drops, monkeypatch):
+    monkeypatch.setattr(incumbents, "MAX_BATCH", 32)
+    monkeypatch.setattr(power_boxes, "DEPTH", 2)
+    pooled = power_search.METHOD._replace(applies=lambda _: False)
+    found = jsr.certify(drops[0], 1e-5, start=0, methods=[pooled])
+    assert np.all(found.upper_bound >= drops[1]) and not found.certified.all()
+
+
+def test_minimum_rates_in_a_stack_of_which_some_are_infeasible(drops):
+    problems = pick(drops[0], slice(12))
+    minimum = jax.vmap(jsr.max_min)(problems).rates * np.tile([0.5, 0.9, 1.1], 4)[:, None]
+    found = jsr.certify(problems, min_rates=minimum)
+    assert list(found.stopped_by) == [None, None, "infeasible"] * 4
+    for drop in np.flatnonzero(found.certified):
+        alone = jsr.certify(pick(problems, drop), 1e-7, min_rates=minimum[drop])
+        assert alone.solution.sum_rate <= found.upper_bound[drop] <= alone.upper_bound + 1e-4
+        assert np.all(found.solution.rates[drop] >= minimum[drop] * (1 - 1e-9))
+
+
+def test_one_drop_and_stacks_of_any_size_share_their_programs():
+    gains = np.random.default_rng(0).exponential(size=(7, 10, 10))
+    problems, seen = jax.device_get(jsr.from_gains(gains, 0.01, p_max=1)), []
+    jsr.certify(problems, 0.01)
+    for part in (0, slice(2), slice(5)):
+        assert np.all(jsr.certify(pick(problems, part), 0.01, progress=seen.append).certified)
+    assert seen and "compiling" not in {now.activity for now in seen}
 
 
 def test_batch_axes_and_a_relative_tolerance(drops):

@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from support import brute_force, limit_rows, paper_drops, random_problem, stack,
 import jaxsumrate as jsr
 from jaxsumrate.bounds import interior_point, transport
 from jaxsumrate.certificates import sinr_search
-from jaxsumrate.certificates.sinr_search import Box
+from jaxsumrate.certificates.sinr_search import SinrBox
 from jaxsumrate.linalg import inverse_cholesky
 
 USERS, BUDGETS = 3, 3
@@ -40,7 +39,7 @@ def box_and_best_point(rng, problem):
     low = corners.min(axis=0) * (1 - 1e-13) * (rng.random(USERS) < 0.7)
     high = np.where(on, corners.max(axis=0) * (1 + 1e-13), 1)
     inside = ((sinr >= low) & (sinr <= high)).all(axis=1)
-    return Box(low, high), sum_rates(problem, powers[inside]).max()
+    return SinrBox(low, high), sum_rates(problem, powers[inside]).max()
 
 
 def cases(seed, count, boxed):
@@ -56,7 +55,7 @@ def cases(seed, count, boxed):
 
 
 def iterates(problem, box):
-    forms, state = sinr_search.begin(problem, box, None)
+    forms, state = sinr_search.begin(problem, box)
     for _ in range(25):
         yield forms, state
         state, _ = sinr_search.advance(problem, box, forms, state, 1, -1e300, -1e300)
@@ -154,8 +153,8 @@ def test_one_user_under_a_budget():
 
 def test_bad_arguments():
     problem = next(problems(np.random.default_rng(0), 1))
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        jsr.upper_bound(jax.tree.map(jnp.float32, problem))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        jsr.upper_bound(problem)
     with pytest.raises(ValueError, match="vmap"):
         jsr.upper_bound(stack([problem, problem]))
     with pytest.raises(TypeError, match="no derivative"):

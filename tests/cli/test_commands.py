@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from support import LITERATURE, published
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import pool, schedule, search
+from jaxsumrate.certificates import power_boxes, power_search, sinr_search
 from jaxsumrate.cli import environment
 from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
@@ -68,7 +68,8 @@ def test_a_tolerance_in_per_cent(run, capsys):
 
 
 def test_a_network_too_large_for_the_transport_bound_gets_one_line(run, monkeypatch):
-    monkeypatch.setattr(schedule, "MAX_TRANSPORT_USERS", 3)
+    monkeypatch.setattr(sinr_search, "MAX_USERS", 3)
+    monkeypatch.setattr(power_search, "FEW_ACTIVE_USERS", 0)
     with warnings.catch_warnings(action="default"):
         (line,) = run("solve net.json --certify").err.splitlines()
     assert line.startswith("jaxsumrate: the transport bound is left out")
@@ -78,7 +79,7 @@ def test_ctrl_c_in_a_stack_keeps_every_drop(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pool, "run", interrupt)
+    monkeypatch.setattr(power_boxes, "init", interrupt)
     fields = published("four_links")
     np.savez("stack.npz", **fields | {"gains": [fields["gains"], np.eye(4)]})
     result = strict_json(run("solve stack.npz --certify --bits --json", code=130).out)
@@ -90,7 +91,7 @@ def test_ctrl_c_keeps_the_solution_and_the_gap(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search, "advance", interrupt)
+    monkeypatch.setattr(power_boxes, "init", interrupt)
     printed = run("solve net.json --certify --bits --json", code=130)
     result = strict_json(printed.out)
     assert not result["certified"] and result["stopped_by"] == "interrupt"

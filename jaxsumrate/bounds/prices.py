@@ -24,7 +24,7 @@ LEAST_LOAD = 1e-300
 LEAST_SPREAD = 1e-16
 
 
-class Box(NamedTuple):
+class PowerBox(NamedTuple):
     """The powers with `low <= p <= high`, each `[N, boxes]`."""
 
     low: Array
@@ -57,7 +57,9 @@ def rounding(problem: Problem) -> float:
 
 
 @jax.jit
-def relax(problem: Problem, box: Box, interference_prices: Array, multipliers: Array) -> Relaxation:
+def relax(
+    problem: Problem, box: PowerBox, interference_prices: Array, multipliers: Array
+) -> Relaxation:
     """The bound for any nonnegative prices β and multipliers ν, which docs/bounds.md derives.
 
     It is `Σ ν + Σ_n max [w log(1 + p / (m p + J)) + β (J - u) - c p]` over each user's power p and
@@ -85,7 +87,7 @@ def relax(problem: Problem, box: Box, interference_prices: Array, multipliers: A
     return Relaxation(bound, interference_prices, multipliers, costs, powers, values)
 
 
-def best_relaxation(problem: Problem, box: Box, incumbent_multipliers: Array) -> Relaxation:
+def best_relaxation(problem: Problem, box: PowerBox, incumbent_multipliers: Array) -> Relaxation:
     """The least bound among a few good guesses at the prices."""
     middle = (box.low + box.high) / 2
     at_low, at_middle = _secant(problem, box, box.low), _secant(problem, box, middle)
@@ -112,7 +114,7 @@ def best_replies(problem: Problem, relaxation: Relaxation) -> tuple[Array, Array
     return powers, (weights * log1p(powers / (problem.coupling @ powers + noise))).sum(axis=0)
 
 
-def shrink(problem: Problem, box: Box, relaxation: Relaxation, threshold: Array) -> Box:
+def shrink(problem: Problem, box: PowerBox, relaxation: Relaxation, threshold: Array) -> PowerBox:
     """Cuts from each interval the powers that would bring the bound down to `threshold`."""
     noise, self_coupling, weights = _columns(problem)
     costs, margin = relaxation.costs, rounding(problem)
@@ -132,24 +134,31 @@ def shrink(problem: Problem, box: Box, relaxation: Relaxation, threshold: Array)
         return end + inwards * jnp.minimum(*(distance(end, inwards, *case) for case in both))
 
     high = jnp.maximum(advance(box.high, -1), box.low)
-    return Box(jnp.minimum(advance(box.low, 1), high), high)
+    return PowerBox(jnp.minimum(advance(box.low, 1), high), high)
 
 
-def fit_to_limits(problem: Problem, box: Box) -> tuple[Box, Array]:
-    """Keeps the part that is feasible and has an active limit, as some optimum does, if any."""
+def fit_to_limits(problem: Problem, box: PowerBox, scaling_helps: bool) -> tuple[PowerBox, Array]:
+    """The part of each box that is feasible, and whether there is any.
+
+    If `scaling_helps`, some optimum has an active limit, and only such powers are kept.
+    """
     low, high = box
     rows, margin = problem.budgets[:, :, None], rounding(problem)
     spare = 1 + margin - problem.budgets @ low
     reach = jnp.where(rows > 0, spare[:, None] / rows, jnp.inf).min(axis=0, initial=jnp.inf)
     high = jnp.minimum(high, low + jnp.maximum(reach, 0))
+    if not scaling_helps:
+        return PowerBox(low, high), (spare >= 0).all(0)
 
     can_be_active = _loads(problem, high) >= 1 - margin
     candidates = can_be_active.sum(axis=0)
     must_be_active = can_be_active[len(spare) :] & (candidates == 1)[None]
-    return Box(jnp.where(must_be_active, high, low), high), (candidates > 0) & (spare >= 0).all(0)
+    return PowerBox(jnp.where(must_be_active, high, low), high), (candidates > 0) & (
+        spare >= 0
+    ).all(0)
 
 
-def follow_slopes(problem: Problem, box: Box) -> Box:
+def follow_slopes(problem: Problem, box: PowerBox) -> PowerBox:
     """Fixes a user at one end of its interval if the sum rate rises that way all over the box."""
     noise, self_coupling, weights = _columns(problem)
     low, high = box
@@ -170,10 +179,10 @@ def follow_slopes(problem: Problem, box: Box) -> Box:
 
     blocked = problem.budgets.T @ jnp.maximum(problem.budgets @ high * margin - 1, 0) > 0
     rises, falls = (least_gain > margin * most_harm) & ~blocked, margin * most_gain < least_harm
-    return Box(jnp.where(rises, high, low), jnp.where(falls, low, high))
+    return PowerBox(jnp.where(rises, high, low), jnp.where(falls, low, high))
 
 
-def split(problem: Problem, box: Box, relaxation: Relaxation) -> tuple[Box, Box]:
+def split(problem: Problem, box: PowerBox, relaxation: Relaxation) -> tuple[PowerBox, PowerBox]:
     """Halves, on a logarithmic scale, the interval that leaves the most harm undecided."""
     noise, self_coupling, _ = _columns(problem)
     harm = cross_coupling(problem).T @ _secant(problem, box, box.high)
@@ -188,8 +197,8 @@ def split(problem: Problem, box: Box, relaxation: Relaxation) -> tuple[Box, Box]
 
     floor = (_interference_range(problem, box)[0] + noise) / (1 + self_coupling)
     cut = box.low + width / (1 + jnp.sqrt((box.high + floor) / (box.low + floor)))
-    lower = Box(box.low, jnp.where(chosen, cut, box.high))
-    return lower, Box(jnp.where(chosen, cut, box.low), box.high)
+    lower = PowerBox(box.low, jnp.where(chosen, cut, box.high))
+    return lower, PowerBox(jnp.where(chosen, cut, box.low), box.high)
 
 
 def _columns(problem: Problem) -> tuple[Array, Array, Array]:
@@ -201,7 +210,7 @@ def _loads(problem: Problem, powers: Array) -> Array:
     return jnp.concatenate([problem.budgets @ powers, powers * (1 / problem.p_max)[:, None]])
 
 
-def _interference_range(problem: Problem, box: Box) -> tuple[Array, Array]:
+def _interference_range(problem: Problem, box: PowerBox) -> tuple[Array, Array]:
     """The least and the greatest interference from other users."""
     return cross_coupling(problem) @ box.low, cross_coupling(problem) @ box.high
 
@@ -214,7 +223,7 @@ def _earnings(
     return weights * rate + interference_prices * others - costs * powers
 
 
-def _secant(problem: Problem, box: Box, powers: Array) -> Array:
+def _secant(problem: Problem, box: PowerBox, powers: Array) -> Array:
     """The weighted rate that each user loses per unit of interference, across the box."""
     noise, self_coupling, weights = _columns(problem)
     least, greatest = _interference_range(problem, box)
@@ -224,7 +233,7 @@ def _secant(problem: Problem, box: Box, powers: Array) -> Array:
     return weights * jnp.where(spread > LEAST_SPREAD, log1p(spread) / (greatest - least), slope)
 
 
-def _local_multipliers(problem: Problem, box: Box, middle: Array) -> Array:
+def _local_multipliers(problem: Problem, box: PowerBox, middle: Array) -> Array:
     """The fullest budget's multiplier that cancels the gradient along the box's long sides."""
     gain, harm = jax.vmap(marginals, (None, 1), 1)(problem, middle)
     fullest, width = jnp.argmax(problem.budgets @ box.high, axis=0), box.high - box.low

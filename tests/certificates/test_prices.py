@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import limit_rows, random_problem, sum_rates
 
-from jaxsumrate.bounds import boxes
+from jaxsumrate.bounds import prices
 from jaxsumrate.bounds.logarithm import log1p
 
 BOXES = 64
@@ -25,7 +25,7 @@ def random_boxes(rng, users, budgets):
         points = np.clip(low + share * (high - low), low, high)
         feasible = (points @ problem.budgets.T <= 1).all(axis=-1)
         values = np.where(feasible, sum_rates(problem, points), -np.inf)
-        yield problem, boxes.Box(low.T, high.T), points, values
+        yield problem, prices.PowerBox(low.T, high.T), points, values
 
 
 def contains(box, points):
@@ -37,9 +37,9 @@ def test_no_point_beats_its_bound_at_chosen_or_at_random_prices(users, budgets):
     rng = np.random.default_rng(users)
     closest = np.inf
     for problem, box, _, values in random_boxes(rng, users, budgets):
-        chosen = jax.jit(boxes.best_relaxation)(problem, box, rng.random(budgets))
-        prices = chosen.interference_prices * rng.uniform(0, 3, (users, BOXES))
-        other = jax.jit(boxes.relax)(problem, box, prices, rng.random((budgets, BOXES)))
+        chosen = jax.jit(prices.best_relaxation)(problem, box, rng.random(budgets))
+        spoilt = chosen.interference_prices * rng.uniform(0, 3, (users, BOXES))
+        other = jax.jit(prices.relax)(problem, box, spoilt, rng.random((budgets, BOXES)))
         assert np.all(values.max(axis=0) <= np.minimum(chosen.bound, other.bound))
         closest = min(closest, np.median(chosen.bound - values.max(axis=0)))
     assert closest < 1e-3  # an infinite bound would pass the rest
@@ -49,10 +49,10 @@ def test_no_point_beats_its_bound_at_chosen_or_at_random_prices(users, budgets):
 def test_shrinking_and_splitting_lose_no_point_above_the_threshold(users, budgets):
     rng, removed = np.random.default_rng(users), 0
     for problem, box, points, values in random_boxes(rng, users, budgets):
-        relaxed = jax.jit(boxes.best_relaxation)(problem, box, np.zeros(budgets))
+        relaxed = jax.jit(prices.best_relaxation)(problem, box, np.zeros(budgets))
         threshold = np.median(np.maximum(values, 0), axis=0)
-        shrunk = jax.device_get(jax.jit(boxes.shrink)(problem, box, relaxed, threshold))
-        lower, upper = jax.device_get(jax.jit(boxes.split)(problem, shrunk, relaxed))
+        shrunk = jax.device_get(jax.jit(prices.shrink)(problem, box, relaxed, threshold))
+        lower, upper = jax.device_get(jax.jit(prices.split)(problem, shrunk, relaxed))
         kept = contains(lower, points) | contains(upper, points)
         assert kept[values > threshold].all()
         removed += np.sum(~kept & np.isfinite(values))
@@ -63,7 +63,7 @@ def test_shrinking_and_splitting_lose_no_point_above_the_threshold(users, budget
 def test_following_the_slopes_loses_nothing(users, budgets):
     rng, moved = np.random.default_rng(users), 0
     for problem, box, points, values in random_boxes(rng, users, budgets):
-        low, high = jax.device_get(jax.jit(boxes.follow_slopes)(problem, box))
+        low, high = jax.device_get(jax.jit(prices.follow_slopes)(problem, box))
         followed = np.clip(points, low.T, high.T)[np.isfinite(values)]
         assert np.all(sum_rates(problem, followed) >= values[np.isfinite(values)] * (1 - 1e-14))
         assert np.all(followed @ problem.budgets.T <= 1)
@@ -79,7 +79,9 @@ def test_fitting_keeps_every_point_with_a_tight_limit(users, budgets):
         tight = np.minimum(inner / (inner @ limit_rows(problem).T).max(1)[:, None], problem.p_max)
         low = tight * rng.random(tight.shape)
         high = np.minimum(tight * rng.uniform(1, 3, tight.shape), problem.p_max)
-        fitted, possible = jax.jit(boxes.fit_to_limits)(problem, boxes.Box(low.T, high.T))
+        fitted, possible = jax.jit(prices.fit_to_limits, static_argnums=2)(
+            problem, prices.PowerBox(low.T, high.T), True
+        )
         assert possible.all()
         assert np.all(tight * (1 + 1e-15) >= fitted.low.T) and np.all(tight <= fitted.high.T)
 

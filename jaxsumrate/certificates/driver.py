@@ -1,0 +1,119 @@
+"""Runs a table of methods on a stack of drops. It alone has the clock, and reports progress."""
+
+import dataclasses
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsumrate.certificates import compiling, incumbents
+from jaxsumrate.certificates.certificate import Certificate, Tolerance
+from jaxsumrate.certificates.ledger import Ledger
+from jaxsumrate.certificates.method import Method, Step
+from jaxsumrate.certificates.progress import COMPILING, SOLVING, Callback, Progress
+from jaxsumrate.problem import Problem
+from jaxsumrate.solvers.rate_limits import RateLimits
+from jaxsumrate.trees import take
+
+# The method that holds the best bound gets this many times the time of each other.
+LEADERS_SHARE = 7
+# A drop gets this many steps however short the time: the test for convexity, and one of a search.
+LEAST_STEPS = 2
+
+
+@dataclasses.dataclass(eq=False)
+class _Running:
+    """A method at work on a drop, its state, and its seconds beyond its head start."""
+
+    method: Method
+    state: Any = None
+    seconds: float | None = None
+
+
+def run(
+    problems: Problem,
+    limits: RateLimits,
+    starts: np.ndarray | None,
+    tolerance: Tolerance,
+    max_seconds: float,
+    methods: Sequence[Method],
+    report: Callback,
+) -> Generator[Certificate, None, None]:
+    """Yields the certificate of `[drops, ...]` problems after each step, updated in place."""
+    drops, users = problems.weights.shape
+    now = Progress(SOLVING, 0, drops, None)
+    with compiling.stopwatch(lambda: report(now._replace(activity=COMPILING))) as clock:
+        report(now)
+        began = clock()
+        tasks = incumbents.tasks(problems, limits)
+        ledger = Ledger(tasks, starts, tolerance, [method.proof for method in methods])
+        seconds = max_seconds - (clock() - began) / drops
+        now = now._replace(certificate=ledger.certificate)
+        yield ledger.certificate
+
+        for batch in incumbents.batches(drops, users):
+            for drop, proof in _work(ledger, batch, methods, clock, seconds):
+                report(now := now._replace(activity=proof, drop=drop))
+                yield ledger.certificate
+
+
+def _work(
+    ledger: Ledger,
+    batch: np.ndarray,
+    methods: Sequence[Method],
+    clock: Callable[[], float],
+    seconds: float,
+) -> Iterator[tuple[int, str]]:
+    """The open drops of a batch, first together and then each alone. Yields after each step."""
+    members = np.unique(batch)
+    for method in methods:
+        wanted = ledger.is_open(batch) & (np.diff(batch, prepend=-1) > 0)
+        if wanted.sum() > 1:
+            # The rest of the batch only fills it, and has nothing to prove.
+            standing = ledger.standing(batch)
+            standing = standing._replace(bound=np.where(wanted, standing.bound, 0))
+            if step := method.together(take(ledger.tasks.optimistic, batch), standing):
+                ledger.record(batch[wanted], Step(None, *take(step[1:4], wanted)), method.proof)
+                yield int(batch[0]), method.proof
+    for drop in members[ledger.is_open(members)].tolist():
+        yield from ((drop, proof) for proof in _alone(ledger, drop, methods, clock, seconds))
+
+
+def _alone(
+    ledger: Ledger, drop: int, methods: Sequence[Method], clock: Callable[[], float], seconds: float
+) -> Iterator[str]:
+    """Gives each method its head start in order, and then most turns to the best bound's."""
+    objective = jax.device_put(take(ledger.tasks.optimistic, drop))
+    running, cause, steps = [_Running(method) for method in methods], "no method left", 0
+
+    def claim(one: _Running) -> float:
+        if one.seconds is None or one.seconds < 0:
+            return -np.inf
+        is_leader = one.method.proof == ledger.certificate.proof[drop]
+        return one.seconds / (LEADERS_SHARE if is_leader else 1)
+
+    while running and ledger.is_open(drop):
+        if seconds <= 0 and steps >= LEAST_STEPS:
+            cause = "time limit"
+            break
+        one, standing, began = min(running, key=claim), ledger.standing(drop), clock()
+        if one.seconds is None:
+            if one.method.applies(objective):
+                one.seconds = -one.method.head_start(objective, standing)
+            else:
+                running.remove(one)
+            continue
+        state = one.method.init(objective) if one.state is None else one.state
+        step = one.method.step(objective, standing, state)
+        ledger.record(np.array([drop]), step, one.method.proof)
+        spent = clock() - began
+        one.state, one.seconds = step.state, one.seconds + spent
+        seconds, steps = seconds - spent, steps + 1
+        if step.state is None:
+            running.remove(one)
+            cause = step.stopped_by or cause
+        yield one.method.proof
+    if ledger.is_open(drop):
+        ledger.certificate.stopped_by[drop] = cause
+        yield str(ledger.certificate.proof[drop])

@@ -1,0 +1,83 @@
+"""What a row of `certify`'s table is. docs/extending.md shows how to add one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxsumrate.objectives import Objective
+
+# A search runs this long before the bounds decide how much more time it gets.
+TRIAL_SECONDS = 0.25
+
+
+class Incumbent(NamedTuple):
+    """The best feasible powers so far, their sum rate, and the budgets' multipliers near them."""
+
+    powers: Any
+    value: Any
+    multipliers: Any
+
+
+class Standing(NamedTuple):
+    """Where a proof stands.
+
+    Attributes:
+        incumbent: the best that any method has found.
+        bound: the least that any has proved.
+        gap: a bound within this of the incumbent's value ends the proof.
+        share: the gap is at least this share of that value, however the value grows.
+    """
+
+    incumbent: Incumbent
+    bound: Any
+    gap: Any
+    share: Any
+
+    @property
+    def threshold(self) -> Any:
+        """A box whose bound is no higher needs no more work."""
+        return self.incumbent.value + self.gap
+
+
+class Step(NamedTuple):
+    """The outcome of a short piece of work: about a tenth of a second, or less.
+
+    Attributes:
+        state: what the next step starts from, or None if the method can do no more.
+        bound: on the objective's value at all feasible powers, rounding included; or infinity.
+        powers: `[N]`, which may be better than the incumbent's. They need not be feasible.
+        boxes: how many were examined in this step.
+        stopped_by: what kept a method that has ended from going on, if anything did.
+    """
+
+    state: Any
+    bound: Any
+    powers: Any = None
+    boxes: Any = 0
+    stopped_by: str | None = None
+
+
+class Method(NamedTuple):
+    """A way to bound an objective. Each function's first argument is that `Objective`.
+
+    It has no minimum rates, since those are reduced away, and users who are off have no weight.
+
+    Attributes:
+        proof: the name that a certificate gives for its bounds.
+        step: from the standing and its own state, to a `Step`.
+        applies: whether it is of use for the objective.
+        init: its first state.
+        head_start: given the standing, the seconds that it gets before any later row has a turn.
+        together: one `Step` for a whole stack of objectives and standings, or None to decline.
+    """
+
+    proof: str
+    step: Callable[[Objective, Standing, Any], Step]
+    applies: Callable[[Objective], bool] = lambda objective: True
+    init: Callable[[Objective], Any] = lambda objective: ()
+    head_start: Callable[[Objective, Standing], float] = lambda *_: TRIAL_SECONDS
+    together: Callable[[Objective, Standing], Step | None] = lambda *_: None
+
+
+def to_the_end(*_: Any) -> float:
+    """The head start of a method that takes polynomial time."""
+    return float("inf")
