@@ -30,6 +30,7 @@ from jaxsumrate.units import number
 _LAST_ROW, _LAST_COLUMN = 1 << 20, 1 << 14  # of any .xlsx sheet: its last cell is XFD1048576
 _GLANCE_BYTES = 1 << 20  # of a sheet, to tell if it may hold the matrix: five of the widest rows
 _SECONDS_PER_GLANCE, _SECONDS_PER_CELL = 1.0, 1e-4  # several times what they take
+_SECONDS_PER_BYTE = 8e-9  # to unpack a sheet and count its tags
 _CELLS_AT_ONCE = 1000  # for which time is asked, since asking takes longer than an empty row
 _LARGE_BYTES = 1 << 24  # a larger sheet takes seconds to parse, so its rows are counted first
 _END_OF_FILLED_ROW = re.compile(rb"</v></c></row>(?<=\d</v></c></row>)")
@@ -109,9 +110,11 @@ class _Workbook:
 
     def rows(self, title: str) -> Iterator[tuple[int, list[str]]]:
         """The number and the cells of each row that is not empty."""
-        limits.require_few_bytes(self.archive.getinfo(self.parts[title]).file_size)
+        size = self.archive.getinfo(self.parts[title]).file_size
+        limits.require_few_bytes(size)
+        guard.allow(_SECONDS_PER_BYTE * size)
         data = self.archive.read(self.parts[title])
-        if len(data) > _LARGE_BYTES:
+        if size > _LARGE_BYTES:
             _require_few_rows(data)
         parser = _Parser(data, self)
         try:
