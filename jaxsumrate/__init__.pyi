@@ -4,10 +4,13 @@ from . import certificates as certificates
 from . import convexity as convexity
 from . import models as models
 from . import networks as networks
+from . import plots as plots
 from . import region as region
+from . import report as report
 from . import schedules as schedules
 from . import sweeps as sweeps
 from .bounds.direct import upper_bound as upper_bound
+from .cache import use_cache as use_cache
 from .certificates.certify import Certificate as Certificate
 from .certificates.certify import certify as certify
 from .eigenpair import perron as perron
@@ -15,6 +18,8 @@ from .files.loading import load_problem as load_problem
 from .files.loading import load_study as load_study
 from .general import GeneralProblem as GeneralProblem
 from .general import general_problem as general_problem
+from .grading import Score as Score
+from .grading import score as score
 from .problem import Problem as Problem
 from .problem import from_gains as from_gains
 from .problem import make_problem as make_problem

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import arguments, checks
+from jaxsumrate import arguments, checks, stacks
 from jaxsumrate.fields import batch_shape, checked_fields, coupling_from_gains
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, matvec, rounding_margin, total
@@ -34,6 +34,18 @@ class Problem(NamedTuple):
     p_max: Array
     budgets: Array
     weights: Array
+
+    def __repr__(self) -> str:
+        return stacks.printed(self)
+
+    @property
+    def drops(self) -> int:
+        """How many networks this holds: 1, unless it is a stack."""
+        return math.prod(self.weights.shape[:-1])
+
+    def drop(self, index: ArrayLike) -> "Problem":
+        """One network of a stack, counted through all of its axes. The index may be traced."""
+        return stacks.drop(self, self.weights.shape[:-1], index)
 
     def interference(self, powers: Array) -> Array:
         """Interference plus noise at each receiver, `M p + u`."""

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsumrate import report, stacks
 from jaxsumrate.solvers.solution import Solution
 
 
@@ -31,6 +32,19 @@ class Certificate(NamedTuple):
     proof: Any
     boxes: Any
     stopped_by: Any
+
+    def __repr__(self) -> str:
+        return stacks.printed(self, report.summary)
+
+    @property
+    def drops(self) -> int:
+        """How many networks this answers: 1, unless it is a stack."""
+        return self.solution.drops
+
+    def drop(self, index: int) -> "Certificate":
+        """The certificate of one drop, as in `Problem.drop`."""
+        solution, *rest = stacks.drop(self, np.shape(self.upper_bound), index)
+        return Certificate(solution, *(np.asarray(field).item() for field in rest))
 
     @property
     def gap(self) -> Any:

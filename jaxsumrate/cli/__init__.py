@@ -4,6 +4,7 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from jaxsumrate.cli import arguments, environment
@@ -20,8 +21,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         environment.check_outputs(options)
         if str(getattr(options, "file", "")).endswith(".mat"):  # SciPy then loads while JAX does
             importlib.import_module("jaxsumrate.files.readers.guard").prepare("matlab")
-        environment.set_up_jax()
-        code: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: environment.warn(str(message))
+            environment.set_up_jax()
+            code: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

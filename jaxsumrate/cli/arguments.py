@@ -1,7 +1,6 @@
 """The command's flags and help."""
 
 import argparse
-import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,12 +29,15 @@ EXAMPLES = {
 """,
     "convexity": "  jaxsumrate convexity gains.csv --noise 1e-4 --p-max 1\n",
 }
+# The flags that `read_network` takes as they are.
+READING = """noise p_max total_power weights self_interference users db path_loss amplitude
+transpose multicell min_rates max_rates fairness bits"""
 BATCH_AXES = {"first": 0, "0": 0, "last": -1, "-1": -1, "2": -1}
 # The flags of release 0.1.0. An abbreviation of one stays valid when a later flag starts alike.
-_READING = "help json noise p-max total-power weights self-interference db amplitude transpose var"
+_FIRST = "help json noise p-max total-power weights self-interference db amplitude transpose var"
 FIRST_FLAGS = {
-    "solve": f"{_READING} batch-axis method certify tolerance max-seconds bits out plot",
-    "convexity": f"{_READING} batch-axis pairs seed",
+    "solve": f"{_FIRST} batch-axis method certify tolerance max-seconds bits out plot",
+    "convexity": f"{_FIRST} batch-axis pairs seed",
     "simulate": "help out plot drops seed users access-points antennas cluster-size side-m "
     "p-max-mw placement lsfd samples",
 }
@@ -43,63 +45,64 @@ FIRST_FLAGS = {
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Parses the arguments, or exits with help or a usage error."""
+    formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         "jaxsumrate",
         description="Chooses transmit powers that maximise a network's weighted sum rate.",
         epilog="examples:\n" + "".join(EXAMPLES.values()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        formatter_class=formatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        examples, formatter = "examples:\n" + EXAMPLES[name], parser.formatter_class
-        return commands.add_parser(
-            name, help=summary, description=summary, epilog=examples, formatter_class=formatter
-        )
+        texts: Any = {"description": summary, "epilog": "examples:\n" + EXAMPLES[name]}
+        return commands.add_parser(name, help=summary, formatter_class=formatter, **texts)
 
-    _add_solve(command("solve", "choose the powers for a network or a stack of drops"))
-    _add_score(command("score", "grade any powers against the best found and a proved bound"))
+    solve = command("solve", "choose the powers for a network or a stack of drops")
+    add = solve.add_argument
+    add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse"], default="auto")
+    add("--certify", action="store_true", help="prove how close to the global optimum it is")
+    _add_reading(solve)
+    _add_results(solve, tolerance="1e-4", seconds=60)
+
+    score = command("score", "grade any powers against the best found and a proved bound")
+    score.add_argument("--powers", metavar="FILE", required=True, help="a row or column per drop")
+    _add_reading(score)
+    _add_results(score, tolerance="0.1%", seconds=1)
+
     network_flags.add(command("simulate", "write drops of a simulated network to a file"))
-    _add_convexity(command("convexity", "say which convexity conditions hold, and what follows"))
-    return parser.parse_args(_attach_negative_values(_spelt_out(argv)))
+
+    convexity = command("convexity", "say which convexity conditions hold, and what follows")
+    add = convexity.add_argument
+    add("--pairs", type=int, help="chords to sample (default: 10000, fewer for many users)")
+    add("--seed", type=int, default=0)
+    _add_reading(convexity)
+    return parser.parse_args(_spelt_out(argv))
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `read_network`."""
-    names = ("noise", "p_max", "total_power", "weights", "self_interference", "users")
-    flags = ("db", "path_loss", "amplitude", "transpose", "multicell")
-    keywords = {name: getattr(options, name) for name in (*names, *flags)}
-    if options.command != "convexity":
-        goal = ("min_rates", "max_rates", "fairness", "bits")
-        keywords |= {name: getattr(options, name) for name in goal}
-    return keywords | {
-        "variables": dict(options.var),
-        "batch_axis": BATCH_AXES.get(options.batch_axis),
-    }
+    keywords = {name: value for name, value in vars(options).items() if name in READING.split()}
+    axis = BATCH_AXES.get(options.batch_axis)
+    return keywords | {"variables": dict(options.var), "batch_axis": axis}
 
 
 def _spelt_out(argv: Sequence[str]) -> list[str]:
-    """Expands each abbreviation that fits just one of the command's first flags."""
+    """Expands abbreviations of the command's first flags, and joins negative values to a flag."""
     flags = [f"--{name}" for name in FIRST_FLAGS.get(argv[0] if argv else "", "").split()]
-    words = list(argv)
-    for index, word in enumerate(itertools.takewhile("--".__ne__, argv)):
+    words: list[str] = []
+    for word in argv:
         start, equals, value = word.partition("=")
         matches = [flag for flag in flags if flag.startswith(start)]
-        if len(matches) == 1 and start != "--p-max":  # now a flag of `simulate` by itself
-            words[index] = matches[0] + equals + value
-    return words
-
-
-def _attach_negative_values(argv: Sequence[str]) -> list[str]:
-    """argparse would take the value in `--noise -94dBm` for a flag."""
-    joined: list[str] = []
-    for word in argv:
-        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
-            joined[-1] += f"={word}"
+        # `--p-max` starts `--p-max-mw`, but is a flag of `simulate` by itself.
+        if len(matches) == 1 and start != "--p-max" and "--" not in words:
+            words.append(matches[0] + equals + value)
+        elif words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"  # argparse would take `-94dBm` for a flag
         else:
-            joined.append(word)
-    return joined
+            words.append(word)
+    return words
 
 
 def _mapping(text: str) -> tuple[str, str]:
@@ -109,21 +112,18 @@ def _mapping(text: str) -> tuple[str, str]:
     return key, name
 
 
-class _Tolerance(argparse.Action):
-    """Sets `tolerance` from a number, or `relative_tolerance` from a percentage."""
-
-    def __call__(self, _: Any, options: Any, text: Any, __: str | None = None) -> None:
-        try:
-            number = float(text.removesuffix("%"))
-        except ValueError:
-            message = f"expected a rate such as 1e-4 or a percentage such as 0.5%, not {text!r}"
-            raise argparse.ArgumentError(self, message) from None
-        if not text.endswith("%"):
-            options.tolerance, options.relative_tolerance = number, 0.0
-        elif 0 < number < float("inf"):
-            options.tolerance, options.relative_tolerance = 0.0, number / 100
-        else:
-            raise argparse.ArgumentError(self, f"{text} is not a positive, finite percentage")
+def _tolerance(text: str) -> dict[str, float]:
+    """The two tolerances of `certify`, from a rate or from a percentage."""
+    try:
+        number = float(text.removesuffix("%"))
+    except ValueError:
+        message = f"expected a rate such as 1e-4 or a percentage such as 0.5%, not {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+    if not text.endswith("%"):
+        return {"tolerance": number, "relative_tolerance": 0.0}
+    if not 0 < number < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text} is not a positive, finite percentage")
+    return {"tolerance": 0.0, "relative_tolerance": number / 100}
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -146,37 +146,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--multicell", action="store_true", help="the gains are [cell, user, cell, user]")
     add("--var", metavar="KEY=NAME", type=_mapping, action="append", default=[], help="gains=G")
     add("--batch-axis", choices=BATCH_AXES, metavar="first|last", help="where a stack's drops lie")
-    add(
-        "--users",
-        type=int,
-        metavar="K",
-        help="read flattened samples: samples x K*K, or K*K x samples",
-    )
+    add("--users", type=int, metavar="K", help="read flattened samples, each of K*K gains")
 
 
-def _add_solve(parser: argparse.ArgumentParser) -> None:
-    _add_reading(parser)
-    add = parser.add_argument
-    add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse"], default="auto")
-    add("--certify", action="store_true", help="prove how close to the global optimum it is")
-    add("--tolerance", action=_Tolerance, help="the gap to prove: 1e-4 (the default), or 0.5%%")
-    parser.set_defaults(tolerance=1e-4, relative_tolerance=0.0)
-    add("--max-seconds", type=float, default=60, help="for each drop's proof (default: 60)")
-    _add_results(parser)
-
-
-def _add_score(parser: argparse.ArgumentParser) -> None:
-    _add_reading(parser)
-    add = parser.add_argument
-    add("--powers", metavar="FILE", required=True, help="a row or a column for each drop")
-    add("--tolerance", action=_Tolerance, help="the gap to prove: 0.1%% (the default), or 1e-4")
-    parser.set_defaults(tolerance=0.0, relative_tolerance=1e-3)
-    add("--max-seconds", type=float, default=1, help="for each drop's proof (default: 1)")
-    _add_results(parser)
-
-
-def _add_results(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+def _add_results(parser: argparse.ArgumentParser, tolerance: str, seconds: float) -> None:
+    add, gap = parser.add_argument, "the gap to prove: a rate, or a percentage such as 0.5%%"
+    add("--tolerance", type=_tolerance, default=tolerance, help=f"{gap} (default: %(default)s)")
+    add("--max-seconds", type=float, default=seconds, help=f"for each proof (default: {seconds})")
     add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")
     add("--out", type=Path, help="save the result as .json, .csv, .npz or .mat")
     add("--plot", type=Path, help="draw it as .png, .pdf or .svg")
@@ -187,10 +163,3 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add("--min-rate", dest="min_rates", metavar="RATE", help="the least that each user gets")
     add("--max-rate", dest="max_rates", metavar="RATE", help="the most that each user gets")
     add("--fairness", metavar="ALPHA", help="0 is the sum rate, 1 proportional; or max-min")
-
-
-def _add_convexity(parser: argparse.ArgumentParser) -> None:
-    _add_reading(parser)
-    add = parser.add_argument
-    add("--pairs", type=int, help="chords to sample (default: 10000, fewer for many users)")
-    add("--seed", type=int, default=0)

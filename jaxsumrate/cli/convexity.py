@@ -30,8 +30,8 @@ def run(options: argparse.Namespace) -> int:
     users = problems.noise.shape[-1]
     # A chord costs N³ for each of N limits.
     pairs = min(10_000, 16_000_000 // users**4) if options.pairs is None else options.pairs
-    drops = tqdm(list(networks.each(problems)), disable=None, delay=1, leave=False)
-    found = [examine(jax.random.key(options.seed), problem, pairs) for problem in drops]
+    drops = tqdm(range(problems.drops), disable=None, delay=1, leave=False)
+    found = [examine(jax.random.key(options.seed), problems.drop(i), pairs) for i in drops]
     verdicts = [consequence(answers) for answers in found]
 
     if options.json:
@@ -40,17 +40,13 @@ def run(options: argparse.Namespace) -> int:
         result = {"drops": every} if network.drops else every[0] or {}
         print(to_json(result | {"pairs": pairs, "convention": network.convention}))
         return int(bool(network.faults))
-    for key, condition in CONDITIONS.items():
-        counts = collections.Counter(ANSWERS[answers[key]] for answers in found)
+    for name, condition in CONDITIONS.items():
+        counts = collections.Counter(ANSWERS[answers[name]] for answers in found)
         shares = ", ".join(f"{answer} in {count}" for answer, count in counts.items())
         print(f"{condition}: {shares if network.drops else min(counts)}")
     for verdict, count in collections.Counter(verdicts).most_common():
-        print(
-            "\n"
-            + textwrap.fill(
-                f"In {count} of {len(found)} drops: " * bool(network.drops) + verdict, 88
-            )
-        )
+        scope = f"In {count} of {len(found)} drops: " * bool(network.drops)
+        print("\n" + textwrap.fill(scope + verdict, 88))
     print(f"\nconvention: {network.convention}")
     return int(bool(network.faults))
 
@@ -79,11 +75,9 @@ def consequence(answers: dict[str, bool | None]) -> str:
     """What the answers mean for the solvers."""
     if answers["inverse_z"]:
         return "Both of the paper's algorithms, and any converged solve, reach the global optimum."
-    region = (
-        "The rate region is convex, so any converged solve is the global optimum."
-        if answers["region_convex"]
-        else "The rate region is not shown to be convex; solve --certify bounds the optimum anyway."
-    )
+    region = "The rate region is not shown to be convex; solve --certify bounds the optimum anyway."
+    if answers["region_convex"]:
+        region = "The rate region is convex, so any converged solve is the global optimum."
     assumption = {True: "may hold, but is not proved", False: "fails", None: "was not tested"}
     return (
         f"{region} The paper's assumption for Algorithm 1 {assumption[answers['rate_test']]}; "

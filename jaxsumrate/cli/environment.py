@@ -1,12 +1,12 @@
 """What surrounds a command: its diagnostics, its output paths and JAX's configuration."""
 
 import argparse
+import contextlib
 import gc
 import os
 import sys
 from pathlib import Path
 
-from jaxsumrate.cli.cache import cache_folder, keep_compiled_programs
 from jaxsumrate.files.escapes import printable
 
 PLOTS = (".png", ".pdf", ".svg")
@@ -41,12 +41,14 @@ def set_up_jax() -> None:
     gc.disable()
     import jax
 
+    from jaxsumrate.cache import use_cache
+
     gc.freeze()
     gc.enable()
     jax.config.update("jax_enable_x64", True)
-    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
-    if folder:
-        keep_compiled_programs(folder)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError):
+            use_cache()
 
 
 def _is_input(path: Path, source: str | None) -> bool:

@@ -5,40 +5,36 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-NETWORKS = ("paper", "book", "gaussian", "d2d")
 # Everything else in the parsed options is a field.
 NOT_FIELDS = ("command", "out", "plot", "drops", "seed", "network")
 
 
 def add(parser: argparse.ArgumentParser) -> None:
     """Adds the flags. A field that is not given is left out of the options."""
+    parser.usage = "%(prog)s --out OUT [--network NAME] [options] [that network's flags]"
     add = parser.add_argument
     add("--out", type=Path, required=True, help=".json, .npz or .mat")
     add("--plot", type=Path, help="draw the first drop's layout as .png, .pdf or .svg")
     add("--drops", type=int, help="write a stack of this many (default: a single network)")
     add("--seed", type=int, default=0)
-    add(
-        "--network",
-        choices=NETWORKS,
-        default="paper",
-        help="the cell-free network of the paper (the default) or of Demir, Bjornson and "
-        "Sanguinetti's book, the Gaussian interference channel, or device-to-device links",
-    )
+    add("--network", choices=["paper", "book", "gaussian", "d2d"], default="paper")
 
-    def group(title: str, description: str) -> Callable[..., Any]:
-        quiet = argparse.SUPPRESS
-        return parser.add_argument_group(title, description, argument_default=quiet).add_argument
+    def group(networks: str, text: str) -> Callable[..., Any]:
+        title, quiet = f"--network {networks}", argparse.SUPPRESS
+        return parser.add_argument_group(title, text, argument_default=quiet).add_argument
 
     switch = argparse.BooleanOptionalAction
-    add = group("several networks", "Defaults are those of paper, book, and d2d.")
-    add("--users", type=int, help="3, 40, 50; 10 for gaussian")
+    order = "Each flag's help ends with its defaults, in the order of the heading."
+    group("paper, book, d2d or gaussian", order)("--users", type=int, help="3, 40, 50, 10")
+
+    add = group("paper, book or d2d", "The networks that have a layout.")
     add("--side-m", type=float, help="of the square: 100, 1000, 1000")
     add("--p-max-mw", type=float, help="each user's limit: 100, 100, 10000")
     add("--bandwidth-hz", type=float, help="20e6, 20e6, 5e6")
     add("--height-m", type=float, help="of the antennas: 10, 10, 1.5")
     add("--shadowing-db", type=float, help="its standard deviation: 4, 4, 0")
 
-    add = group("cell-free networks", "Defaults are those of paper and book.")
+    add = group("paper or book", "Cell-free: the paper's (the default), or Demir et al.'s.")
     add("--access-points", type=int, help="4, 100")
     add("--antennas", type=int, help="at each access point: 2, 4")
     add("--placement", choices=["random", "grid"], help="of the access points: random")
@@ -59,7 +55,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     add("--path-loss-exponent", type=float, help="3.67")
     add("--decorrelation-m", type=float, help="of the shadowing: 9")
 
-    add = group("d2d", "The defaults are those of Cui, Shen and Yu.")
+    add = group("d2d", "Device-to-device links, by default those of Cui, Shen and Yu.")
     add("--shortest-m", type=float, help="of a link: 2")
     add("--longest-m", type=float, help="of a link: 65")
     add("--clearance-m", type=float, help="between any transmitter and any receiver: 1")
@@ -69,7 +65,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     add("--snr-gap-db", type=float, help="6")
     add("--fading", action=switch, help="Rayleigh fading on every path: no")
 
-    add = group("gaussian", "Its powers have no unit.")
+    add = group("gaussian", "The Gaussian interference channel. Its powers have no unit.")
     add("--noise", type=float, help="1")
     add("--p-max", type=float, help="1; for the other networks, short for --p-max-mw")
 

@@ -1,7 +1,6 @@
 """The network that a command was given."""
 
 import argparse
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -24,7 +23,8 @@ def read(options: argparse.Namespace) -> tuple[Network, Problem]:
         (index, fault), *others = network.faults.items()
         more = f"; so are {len(others)} more of the {network.drops} drops" if others else ""
         warn(f"drop {index} is left out: {fault}{more}")
-    _name_those_off(network)
+    for reason, who in why_off(network).items():
+        warn(_who_is_off(network, who, reason))
     return network, network.problem
 
 
@@ -36,22 +36,13 @@ def why_off(network: Network) -> dict[str, np.ndarray]:
     return {reason: who for reason, who in reasons.items() if who.any()}
 
 
-def _name_those_off(network: Network) -> None:
-    for reason, who in why_off(network).items():
-        drops = np.flatnonzero(who.any(axis=1))
-        users = [
-            str(network.labels[n] if network.labels else n) for n in who[drops[0]].nonzero()[0]
-        ]
-        named = ", ".join(users[:MOST_NAMED])
-        named += f" and {len(users) - MOST_NAMED} more" * (len(users) > MOST_NAMED)
-        message = f"user {named} is off" if len(users) == 1 else f"users {named} are off"
-        if network.drops:
-            sound = np.delete(np.arange(network.drops), list(network.faults))
-            message += f" in drop {sound[drops[0]]}"
-        more = f"; so are users in {len(drops) - 1} more of the {network.drops} drops"
-        warn(f"{message}: {reason}" + more * (len(drops) > 1))
-
-
-def each(problems: Problem) -> Iterator[Problem]:
-    """The drops of a batch, one by one."""
-    return (Problem(*fields) for fields in zip(*problems, strict=True))
+def _who_is_off(network: Network, who: np.ndarray, reason: str) -> str:
+    first, *others = np.flatnonzero(who.any(axis=1))
+    users = [str(network.labels[n] if network.labels else n) for n in who[first].nonzero()[0]]
+    named = ", ".join(users[:MOST_NAMED])
+    named += f" and {len(users) - MOST_NAMED} more" * (len(users) > MOST_NAMED)
+    message = f"user {named} is off" if len(users) == 1 else f"users {named} are off"
+    if network.drops:
+        message += f" in drop {np.delete(np.arange(network.drops), list(network.faults))[first]}"
+    more = f"; so are users in {len(others)} more of the {network.drops} drops"
+    return f"{message}: {reason}" + more * bool(others)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsumrate import checks, networks
+from jaxsumrate import checks, networks, plots
 from jaxsumrate.cli.network_flags import NOT_FIELDS
 from jaxsumrate.files import limits, saving
 from jaxsumrate.networks import CelllessConfig, D2DConfig
@@ -27,9 +27,6 @@ class GaussianConfig:
     noise: float = 1.0
     p_max: float = 1.0
 
-    def __post_init__(self) -> None:
-        checks.require_count("users", self.users)
-
 
 Config = CelllessConfig | D2DConfig | GaussianConfig
 PRESETS: dict[str, Config] = {
@@ -47,31 +44,21 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("the Gaussian channel has no layout to draw: leave out --plot")
     count = 1 if options.drops is None else options.drops
     checks.require_count("--drops", count)
+    checks.require_count("users", config.users)
     _require_fits(config, count)
 
     drops = {"seed": options.seed, "chunk_size": _chunk_size(config), "batch_size": 1}
     problems = sweep(lambda key: _draw(key, config), count, **drops)
     _require_finite(problems, config, options.seed)
-    fields = {
-        name: field if options.drops else field[0]
-        for name, field in problems._asdict().items()
-        if field.size
-    }
-    fields["power_unit"] = None if isinstance(config, GaussianConfig) else "mW"
+    written = problems if options.drops else problems.drop(0)
+    fields = {name: field for name, field in written._asdict().items() if field.size}
+    fields |= {"power_unit": "mW"} if hasattr(config, "p_max_mw") else {}
     settings = {"jaxsumrate": __version__, "command": "simulate", "seed": options.seed}
     settings |= {"drops": options.drops, "network": options.network, **dataclasses.asdict(config)}
-    stated = {name: field for name, field in fields.items() if field is not None}
-    saving.save_fields(options.out, saving.stamped(stated, settings))
+    saving.save_fields(options.out, saving.stamped(fields, settings))
     print(f"wrote {count} drop{'s' * (count > 1)} of {config.users} users to {options.out}")
-
-    if options.plot:
-        from jaxsumrate.cli import plots
-
-        first = _key(options.seed, 0)
-        if isinstance(config, CelllessConfig):
-            plots.save(plots.layout(networks.cellless_layout(first, config), config), options.plot)
-        elif isinstance(config, D2DConfig):
-            plots.save(plots.links(networks.d2d_layout(first, config), config), options.plot)
+    if options.plot and not isinstance(config, GaussianConfig):
+        plots.save(plots.layout(_key(options.seed, 0), config), options.plot)
     return 0
 
 

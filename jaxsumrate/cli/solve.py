@@ -1,22 +1,17 @@
 """`jaxsumrate solve`."""
 
 import argparse
-import math
 
 import jax
 import numpy as np
 
-from jaxsumrate.cli import INTERRUPTED, networks, report, results
-from jaxsumrate.cli.environment import cache_folder, warn
-from jaxsumrate.cli.results import Fields
-from jaxsumrate.cli.tracing import call_traced_once
-from jaxsumrate.files import saving
+from jaxsumrate import cache, report
+from jaxsumrate.cli import INTERRUPTED, networks, results
+from jaxsumrate.cli.environment import warn
 from jaxsumrate.files.interpret.goals import MAX_MIN, Goal
 from jaxsumrate.problem import Problem
-from jaxsumrate.solvers import methods
+from jaxsumrate.solvers import methods, rate_limits
 from jaxsumrate.solvers.solution import Solution
-
-RATE_FIELDS = ("rates", "sum_rate", "upper_bound", "gap")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -25,30 +20,24 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("--certify finds its own solution: leave out --method")
     network, problems = networks.read(options)
     goal = _checked_goal(network.goal, options)
-    nats_per_unit = math.log(2) if options.bits else 1.0
-    if options.certify:
-        fields = results.certified(problems, goal, options, nats_per_unit)
-    else:
-        fields = results.solution_fields(_solve(problems, goal, options.method))
-    if goal.min_rates is not None:
-        fields["target_share"] = _target_share(fields, goal.min_rates)
-    fields |= {key: fields[key] / nats_per_unit for key in RATE_FIELDS if key in fields}
-    statuses, stops = fields["status"], fields.get("stopped_by", ())
-    _warn_of_shortfalls(fields)
+    certificate = results.certified(network, options) if options.certify else None
+    found = report.fields(certificate or _solve(problems, goal, options.method))
+    status, infeasible = found["status"], found["status"] == "infeasible"
+    if (low := goal.min_rates) is not None:
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            met = np.min(found["sinr"] / np.expm1(low), axis=1, initial=1, where=low > 0)
+        found["target_share"] = np.where(infeasible, met, 1.0)
+    _warn_of_shortfalls(found, infeasible)
 
-    result = results.completed(fields, network, options)
-    settings = results.settings(options, "method", "certify")
-    print(saving.to_json(saving.stamped(result, settings)) if options.json else report.text(result))
-    if options.out and options.out.suffix.lower() == ".csv":
-        saving.save_rows(options.out, *report.rows(result), settings)
-    elif options.out:
-        saving.save_fields(options.out, saving.stamped(result, settings))
-    if options.plot:
-        first = next(networks.each(problems)) if not goal.stated() else None
-        _plot(options, result, first, nats_per_unit)
-    if "interrupt" in stops:
+    iterates = options.plot and options.method != "auto"
+    if iterates and (network.drops or infeasible.any()):
+        warn("the plot has no iterations: they are drawn for one network, if it is feasible")
+        iterates = False
+    course = _course(problems.drop(0), goal, options.method) if iterates else {}
+    results.deliver(found, network, options, **course)
+    if "interrupt" in found.get("stopped_by", ()):
         return INTERRUPTED
-    return int(bool(network.faults) or "numerical_failure" in statuses or "infeasible" in statuses)
+    return int(bool(network.faults) or "numerical_failure" in status or infeasible.any())
 
 
 def _checked_goal(goal: Goal, options: argparse.Namespace) -> Goal:
@@ -82,33 +71,25 @@ def _solve(problems: Problem, goal: Goal, method: str) -> Solution:
     coupling, *rest = map(np.asarray, (*problems, *(getattr(goal, key) for key in limits)))
     fields = [coupling, *(field if field.strides[0] else field[:1] for field in rest)]
     name = f"solve {method} {limits} {goal.fairness}"
-    return Solution(*call_traced_once(name, solve_all, fields, cache_folder()))
+    return Solution(*cache.call_traced_once(name, solve_all, fields))
 
 
-def _target_share(fields: Fields, min_rates: np.ndarray) -> np.ndarray:
-    """For each drop, the largest share of all target SINRs that can be met, up to 1."""
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        shares = np.min(fields["sinr"] / np.expm1(min_rates), 1, initial=1, where=min_rates > 0)
-    return np.where(fields["status"] == "infeasible", shares, 1.0)
-
-
-def _warn_of_shortfalls(fields: Fields) -> None:
-    count, infeasible = len(fields["status"]), fields["status"] == "infeasible"
+def _warn_of_shortfalls(found: report.Fields, infeasible: np.ndarray) -> None:
     if infeasible.any():
-        drops = f" in {infeasible.sum()} of {count} drops; in the worst" if count > 1 else ":"
-        warn(f"the minimum rates cannot be met{drops} {report.share(fields['target_share'].min())}")
-    shortfalls = {"did not converge": (fields["status"] != "converged") & ~infeasible}
-    if "certified" in fields:
-        shortfalls["was not certified to the tolerance"] = ~fields["certified"] & ~infeasible
-    for what, affected in shortfalls.items():
-        if affected.any():
-            warn(f"the solution {what}" + (f" in {affected.sum()} of {count} drops" * (count > 1)))
+        where = f"{results.in_drops(infeasible)}; in the worst" if len(infeasible) > 1 else ":"
+        share = report.reachable(found["target_share"].min())
+        warn(f"the minimum rates cannot be met{where} {share}")
+    done = {"did not converge": found["status"] == "converged"}
+    done["was not certified to the tolerance"] = found.get("certified", True)
+    for shortfall, is_done in done.items():
+        if (affected := ~(is_done | infeasible)).any():
+            warn(f"the solution {shortfall}{results.in_drops(affected)}")
 
 
-def _plot(options: argparse.Namespace, result: Fields, first: Problem | None, scale: float) -> None:
-    from jaxsumrate.cli import plots
-
-    course = None
-    if first and options.method != "auto" and np.ndim(result["sum_rate"]) == 0:
-        course = np.asarray(methods.trace(first, options.method).sum_rates) / scale
-    plots.save(plots.solution(result, course), options.plot)
+def _course(problem: Problem, goal: Goal, method: str) -> report.Fields:
+    """The iterations behind the solution. They share out what is above any minimum rates."""
+    granted = 0.0
+    if reduction := rate_limits.reduce(problem, rate_limits.checked(problem, goal.min_rates, None)):
+        problem, granted = reduction.problem, float(reduction.problem.weights @ reduction.granted)
+    trace = jax.device_get(methods.trace(problem, method))
+    return {"sum_rates": trace.sum_rates + granted, "radii": trace.radii}

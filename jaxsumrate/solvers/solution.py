@@ -1,11 +1,14 @@
 """What the solvers return."""
 
 import enum
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsumrate import report, stacks
 from jaxsumrate.linalg import total
 from jaxsumrate.problem import AnyProblem
 
@@ -16,7 +19,7 @@ FIRST_ORDER_STEPS = 4000
 
 
 class Status(enum.IntEnum):
-    """How a solver ended. `Status(int(solution.status))` names the code."""
+    """How a solver ended. `solution.status_name` names the code."""
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
@@ -43,6 +46,39 @@ class Solution(NamedTuple):
     status: Array
     residual: Array
 
+    def __repr__(self) -> str:
+        return stacks.printed(self, report.summary)
+
+    @property
+    def drops(self) -> int:
+        """How many networks this answers: 1, unless it is a stack."""
+        return np.size(self.sum_rate)
+
+    def drop(self, index: Any) -> "Solution":
+        """The solution of one drop, as in `Problem.drop`."""
+        return stacks.drop(self, np.shape(self.sum_rate), index)
+
+    @property
+    def status_name(self) -> Any:
+        """The status in words, such as "converged"; an array of them for a stack."""
+        return np.choose(np.asarray(self.status), [status.name.lower() for status in Status])
+
+    @property
+    def rates_bits(self) -> Array:
+        """The rates in bits, which is bit/s/Hz."""
+        return self.rates / math.log(2)
+
+    @property
+    def sum_rate_bits(self) -> Array:
+        """The weighted sum rate in bits."""
+        return self.sum_rate / math.log(2)
+
+    @property
+    def sinr_db(self) -> Array:
+        """The SINRs in decibels; minus infinity for a user without power."""
+        with np.errstate(divide="ignore"):
+            return 10 * self.sinr.__array_namespace__().log10(self.sinr)
+
 
 class Trace(NamedTuple):
     """The course of an iteration.
@@ -59,6 +95,9 @@ class Trace(NamedTuple):
     sum_rates: Array
     radii: Array
     solution: Solution
+
+    def __repr__(self) -> str:
+        return stacks.printed(self)
 
 
 def make_solution(

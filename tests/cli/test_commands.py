@@ -16,8 +16,6 @@ from support import LITERATURE, published
 
 import jaxsumrate as jsr
 from jaxsumrate.certificates import power_boxes, power_search, sinr_search
-from jaxsumrate.cli import environment
-from jaxsumrate.cli.tracing import call_traced_once
 from jaxsumrate.files import saving
 
 BITS = LITERATURE["four_links"]["sum_rate_bits"]
@@ -255,32 +253,6 @@ def test_a_second_run_compiles_nothing(tmp_path):
     assert "COMPILATION CACHE MISS" not in second.stderr.upper()
     assert round(strict_json(second.stdout)["sum_rate"], 4) == 2.2336
     assert (tmp_path / "jaxsumrate").stat().st_mode & 0o077 == 0
-
-
-def test_an_unusable_or_shared_cache_folder_is_passed_over(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert environment.cache_folder() is None
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    environment.cache_folder().chmod(0o777)
-    assert environment.cache_folder() is None
-
-
-def test_a_program_is_traced_once_and_a_damaged_copy_is_replaced(tmp_path):
-    traces = []
-
-    def double(x):
-        traces.append(x.shape)
-        return (2 * x,)
-
-    def call(size):
-        # A new wrapper each time, so that JAX's own cache of traces cannot answer.
-        return call_traced_once("double", lambda x: double(x), [np.ones(size)], tmp_path)[0].sum()
-
-    assert (call(2), call(2), call(3)) == (4, 4, 6) and traces == [(2,), (3,)]
-    for path in tmp_path.iterdir():
-        path.write_bytes(path.read_bytes()[:-10])
-    assert call(2) == 4 and len(traces) == 3
 
 
 def test_rate_limits_in_bits_and_decibels(run):

@@ -1,6 +1,7 @@
 import argparse
 import dataclasses
 import json
+import re
 
 import jax
 import pytest
@@ -9,7 +10,7 @@ from support import pick
 
 import jaxsumrate as jsr
 from jaxsumrate import networks
-from jaxsumrate.cli import network_flags
+from jaxsumrate.cli import network_flags, simulate
 
 SMALL = {"users": 4, "access_points": 5, "side_m": 200, "pilot_length": 2, "samples": 10}
 BOOK = dataclasses.replace(networks.BOOK, **SMALL)
@@ -47,12 +48,14 @@ def test_the_file_holds_the_librarys_drops(run, flags, draw):
         assert_allclose(found, field, rtol=1e-10)
 
 
-def test_every_setting_has_a_flag():
+def test_every_setting_has_a_flag_under_its_networks_heading():
     parser = argparse.ArgumentParser()
     network_flags.add(parser)
-    fields = dataclasses.fields(networks.CelllessConfig) + dataclasses.fields(networks.D2DConfig)
-    words = set(parser.format_help().replace(",", " ").split())
-    assert {f"--{field.name.replace('_', '-')}" for field in fields} <= words
+    sections = parser.format_help().split("\n--network ")[1:]
+    for name, preset in simulate.PRESETS.items():
+        own = " ".join(text for text in sections if name in text.partition(":")[0])
+        flags = {flag.replace("-", "_") for flag in re.findall(r"^  --([\w-]+)", own, re.MULTILINE)}
+        assert flags == {field.name for field in dataclasses.fields(preset)}
 
 
 def test_the_settings_are_saved(run, tmp_path):

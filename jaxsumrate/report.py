@@ -1,0 +1,196 @@
+"""A result as named fields, words and tables: for `repr` and the command alike."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsumrate.files.escapes import printable
+from jaxsumrate.stacks import brief
+from jaxsumrate.units import NATS
+
+Fields = dict[str, Any]
+RATES = ("rates", "sum_rate", "sum_rates", "best", "upper_bound", "gap")
+PROOFS = {
+    "interference-free": "the rates that the users would reach with no interference",
+    "convexity": "convexity of the rate region at the active limits",
+    "transport": "the transport bound",
+    "branch-and-bound": "branch and bound",
+}
+# The fields of the sum rates that a score compares with, and those of its shares of them.
+REFERENCES = {"best found": "best", "proved bound": "upper_bound"}
+SHARES = {"best found": "share_of_best", "proved bound": "share_of_bound"}
+# The CSV's columns that have one value for each drop.
+SOLVED = "sum_rate status upper_bound certified proof target_share"
+GRADED = "feasible status load sum_rate best share_of_best upper_bound share_of_bound certified"
+DROPS_SHOWN = 20
+
+
+def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
+    """The fields that the command saves, as NumPy arrays with at most one axis of drops.
+
+    Args:
+        result: a `Solution`, `Trace`, `Certificate` or `Score`, or a dictionary like this one.
+        bits: whether the rates are to be in bits.
+        **stated: further fields. Tables and plots show the users' `labels` and the `power_unit`.
+    """
+    found: Fields = {"unit": "nats", "power_unit": None, "labels": None}
+    found = found | (result if isinstance(result, dict) else _arrays(result)) | stated
+    unit = "bits" if bits else "nats"
+    scale = NATS[unit] / NATS[str(found["unit"])]
+    return found | {key: found[key] / scale for key in RATES if key in found} | {"unit": unit}
+
+
+def table(result: Any, **display: Any) -> str:
+    """What the command prints. It takes the arguments of `fields`."""
+    found = fields(result, **display)
+    if "feasible" in found:
+        return "\n".join(_grades(found))
+    rows = _drops(found) if np.ndim(found["sum_rate"]) else _users(found)
+    return "\n".join([*rows, "", *_verdict(found)])
+
+
+def columns(result: Any, **display: Any) -> Fields:
+    """The command's CSV, as `pandas.DataFrame` takes it: a row for each user, or a score's drop."""
+    found = fields(result, **display)
+    cells: Fields = {"drop": np.arange(np.size(found["sum_rate"]))[:, None]}
+    if not (graded := "feasible" in found):
+        cells |= {"user": np.array(user_names(found), object), "power": found["powers"]}
+        cells |= {"sinr": found["sinr"], "rate": found["rates"]}
+    per_drop = (GRADED if graded else SOLVED).split()
+    cells |= {key: np.reshape(found[key], (-1, 1)) for key in per_drop if key in found}
+    cells |= {key: found[key] or "" for key in (["unit"] if graded else ["unit", "power_unit"])}
+    return dict(zip(cells, map(np.ravel, np.broadcast_arrays(*cells.values())), strict=True))
+
+
+def summary(result: Any) -> list[str]:
+    """The lines of a solution's or a certificate's `repr`."""
+    found = fields(result)
+    lines = [f"powers: {brief(found['powers'])}", f"rates (nats): {brief(found['rates'])}"]
+    # With fewer digits than the sum rate, a bound could seem to lie below it.
+    bound = [f"upper bound (nats): {brief(found['upper_bound'], 9)}"] if "gap" in found else []
+    return _verdict(found) + bound + lines
+
+
+def user_names(found: Fields) -> list[Any]:
+    """The labels, or else the users' indices."""
+    users, labels = np.shape(found["powers"])[-1], found["labels"]
+    if labels is not None and len(labels) != users:
+        raise ValueError(f"there are {len(labels)} labels for {users} users")
+    return list(range(users) if labels is None else labels)
+
+
+def power_heading(found: Fields) -> str:
+    """The word "power", with its unit if it has one."""
+    return f"power ({found['power_unit']})" if found["power_unit"] else "power"
+
+
+def reachable(share: float) -> str:
+    """How much of the target SINRs can be met."""
+    if share == 0:
+        return "a user who is off has a target SINR"
+    percent = f"{100 * share:.4g}" if share < 0.999 else f"{100 * share:.12g}"
+    decibels = 10 * np.log10(share)
+    return f"at most {percent} % of each target SINR can be reached at once ({decibels:.3g} dB)"
+
+
+def _arrays(result: Any) -> Fields:
+    if not hasattr(solution := getattr(result, "solution", result), "sum_rate"):
+        raise ValueError(f"expected what a solver or score returns, not {type(result).__name__}")
+    found = solution._asdict() | result._asdict()
+    found["status"] = getattr(solution, "status_name", solution.status)
+    if hasattr(result, "gap"):
+        found |= {"gap": result.gap, "relative_gap": result.relative_gap}
+        found["stopped_by"] = np.where(result.certified, "", result.stopped_by).astype(str)
+    axes = np.ndim(solution.sum_rate)
+    found = {key: np.asarray(value) for key, value in found.items() if key != "solution"}
+    return {k: x.reshape(-1, *x.shape[axes:]) if axes else x[()] for k, x in found.items()}
+
+
+def _verdict(found: Fields) -> list[str]:
+    """The sum rate, the status and the proof, of one drop or over a stack."""
+    values, status, unit = found["sum_rate"], found["status"], found["unit"]
+    if np.ndim(values):
+        mean = values[np.isfinite(values)].mean() if np.isfinite(values).any() else np.nan
+        proved = [f"{found['certified'].sum()} certified"] if "certified" in found else []
+        counts = ", ".join(_counted(status) + proved)
+        return [f"mean weighted sum rate: {mean:.9g} {unit}", f"status: {counts}"]
+    lines = [f"weighted sum rate: {values:.9g} {unit}"]
+    if status == "infeasible":
+        share = found.get("target_share")
+        why = "the minimum rates cannot be met" if share is None else reachable(share)
+        return [*lines, f"status: infeasible: {why}"]
+    lines.append(f"status: {status} (KKT residual {found['residual']:.1e})")
+    if "gap" in found:
+        verdict = "certified" if found["certified"] else f"not certified ({found['stopped_by']})"
+        gap = f"{found['gap']:.2e} {unit} ({_percentage(found['relative_gap'])})"
+        proof, boxes = PROOFS.get(found["proof"], found["proof"]), found["boxes"]
+        lines.append(f"{verdict}: no feasible powers do better by more than {gap}")
+        lines.append(f"proof: {proof}" + f" (a search of {boxes} boxes)" * bool(boxes))
+    return lines
+
+
+def _users(found: Fields) -> list[str]:
+    rows = [["user", power_heading(found), "SINR (dB)", f"rate ({found['unit']})"]]
+    each = zip(user_names(found), found["powers"], found["sinr"], found["rates"], strict=True)
+    for name, power, sinr, rate in each:
+        decibels = f"{10 * np.log10(sinr):.2f}" if sinr else "off"
+        rows.append([printable(str(name)), f"{power:.6g}", decibels, f"{rate:.6g}"])
+    return _aligned(rows)
+
+
+def _drops(found: Fields) -> list[str]:
+    rows = [["drop", f"weighted sum rate ({found['unit']})", "status"]]
+    rows[0] += ["gap", "relative", "proof"] * ("gap" in found)
+    for i, value in enumerate(found["sum_rate"][:DROPS_SHOWN]):
+        rows.append([str(i), f"{value:.9g}" if np.isfinite(value) else "-", found["status"][i]])
+        if "gap" in found:
+            gaps = f"{found['gap'][i]:.2e}", _percentage(found["relative_gap"][i])
+            rows[-1] += [*(gaps if np.isfinite(found["gap"][i]) else "--"), found["proof"][i]]
+    more = len(found["sum_rate"]) - DROPS_SHOWN
+    return _aligned(rows) + [f"... and {more} more"] * (more > 0)
+
+
+def _grades(found: Fields) -> list[str]:
+    unit, stacked = found["unit"], np.ndim(found["sum_rate"])
+    loose = np.count_nonzero(~found["certified"] & np.isfinite(found["best"]))
+    early = "the proof stopped early" + f" in {loose} drops" * stacked
+    caution = [f"{early}: the optimum may lie far below its bound"] * bool(loose)
+    load = f"the fullest power limit is used to {100 * np.nanmax(found['load']):.7g} %"
+    if not stacked:
+        verdict = "yes" if found["feasible"] else f"no, {found['status']}"
+        lines = [f"feasible: {verdict}; {load}"]
+        lines.append(f"weighted sum rate: {found['sum_rate']:.6g} {unit}")
+        if np.isnan(found["best"]):
+            return [*lines, "no powers meet the minimum rates"]
+        for name, key in REFERENCES.items():
+            share = 100 * found[SHARES[name]]
+            lines.append(f"share of the {name}: {share:.2f} % of {found[key]:.6g} {unit}")
+        return lines + caution
+
+    lines = ["drops: " + ", ".join(_counted(found["status"]))]
+    lines += [load] * ("above a limit" in found["status"])
+    # Infeasible powers can beat the optimum, and would flatter the mean.
+    graded = np.flatnonzero(found["feasible"] & np.isfinite(found["best"]))
+    if not graded.size:
+        return [*lines, "only feasible drops are graded", *caution]
+    rows = [["", f"mean sum rate ({unit})", "mean share", "worst share", "in drop"]]
+    rows.append(["these powers", f"{found['sum_rate'][graded].mean():.6g}", "", "", ""])
+    for name, key in REFERENCES.items():
+        mean, shares = f"{found[key][graded].mean():.6g}", 100 * found[SHARES[name]][graded]
+        worst = f"{shares.min():.2f} %", str(graded[shares.argmin()])
+        rows.append([name, mean, f"{shares.mean():.2f} %", *worst])
+    scope = [f"over the {graded.size} feasible drops:"] * (graded.size < len(found["status"]))
+    return [*lines, "", *scope, *_aligned(rows), *caution]
+
+
+def _counted(statuses: np.ndarray) -> list[str]:
+    return [f"{n} {name}" for name, n in zip(*np.unique(statuses, return_counts=True), strict=True)]
+
+
+def _percentage(share: float) -> str:
+    return f"{100 * share:.0f} %" if share >= 1 else f"{100 * share:.3g} %"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
