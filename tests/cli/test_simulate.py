@@ -71,7 +71,7 @@ def test_the_settings_are_saved(run, tmp_path):
         ("--network book --samples 0", "no exact moments"),
         ("--network book --lsfd", "lsfd weights combiners"),
         ("--network gaussian --plot map.png", "no layout"),
-        ("--network gaussian --noise 0", "noise is 0"),
+        ("--network gaussian --noise 0", "noise[0] is 0"),
         ("--network d2d --side-m 20 --clearance-m 15", "found no place"),
         ("--samples 0 --gain-at-1m-db -9000", "beyond the range"),
     ],
