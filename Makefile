@@ -35,6 +35,7 @@ bench: $(READY)
 	$(RUN) experiments/benchmarks/solve.py
 	$(RUN) experiments/benchmarks/budgets.py --files tests/data/book_downlink_*.npz
 	$(RUN) experiments/benchmarks/global_optima.py
+	$(RUN) experiments/benchmarks/rate_limits.py
 	$(RUN) experiments/benchmarks/book_drop.py
 	$(RUN) experiments/benchmarks/perron.py
 	$(RUN) experiments/benchmarks/sampled_test.py

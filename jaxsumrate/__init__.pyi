@@ -20,6 +20,7 @@ from .general import GeneralProblem as GeneralProblem
 from .general import general_problem as general_problem
 from .grading import Score as Score
 from .grading import score as score
+from .objectives.utility import Utility as Utility
 from .problem import Problem as Problem
 from .problem import from_gains as from_gains
 from .problem import make_problem as make_problem
@@ -33,6 +34,7 @@ from .solvers.hsd import hsd_rate as hsd_rate
 from .solvers.hsd import hsd_sinr as hsd_sinr
 from .solvers.methods import alpha_fair as alpha_fair
 from .solvers.methods import max_min as max_min
+from .solvers.methods import maximise as maximise
 from .solvers.methods import solve as solve
 from .solvers.solution import Solution as Solution
 from .solvers.solution import Status as Status

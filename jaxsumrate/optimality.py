@@ -8,13 +8,8 @@ from jax import Array
 from jaxsumrate.linalg import diagonal, largest, matmul, matvec, total, vecmat
 from jaxsumrate.problem import Problem
 
-# Newton's methods go on to this many times less than the tolerance, for the rounding that follows.
+# Newton's method goes on to this many times less than the tolerance, for the rounding after it.
 SAFETY = 8
-# Their first damping is light, since a warm-up has brought them close.
-FIRST_DAMPING = 1e-3
-# It falls by the first factor after a step that gains, and else rises by the second. They differ,
-# so that it cannot cycle between two values.
-DAMPING_FALL, DAMPING_RISE = 8, 10
 
 
 class Marginals(NamedTuple):
@@ -44,15 +39,6 @@ def tolerance(dtype: jnp.dtype) -> float:
 def floor(dtype: jnp.dtype) -> float:
     """Stands in for zero where a quotient or a logarithm must stay finite."""
     return float(jnp.finfo(dtype).tiny) ** 0.5
-
-
-def next_damping(damping: Array, gained: Array, error: Array) -> Array:
-    """The Levenberg-Marquardt rule: less after a step that gained, and else more.
-
-    It jumps by no more than the gradient's relative `error`, so that flat directions stay quick.
-    """
-    less = jnp.maximum(damping / DAMPING_FALL, jnp.finfo(damping.dtype).eps)
-    return jnp.where(gained, less, DAMPING_RISE * damping + jnp.minimum(error, FIRST_DAMPING**2))
 
 
 def cross_coupling(problem: Problem) -> Array:
@@ -100,44 +86,32 @@ def weight_scale(weights: Array) -> Array:
     return jnp.where(heaviest > 0, heaviest, 1)
 
 
-def is_full(problem: Problem, powers: Array, slack: float = 0) -> Array:
-    """The users whose own limit is active, or has no more than this share of `slack`."""
-    return powers >= (1 - slack) * problem.p_max
-
-
 def budget_sizes(problem: Problem, powers: Array) -> Array:
     """The size of the terms in each budget: 1, but for a cap, whose terms cancel."""
     return 1 + matvec(jnp.maximum(-problem.budgets, 0), powers)
 
 
-def kkt_residual(problem: Problem, powers: Array, multipliers: Array, value: Array) -> Array:
-    """How far `powers`, with sum rate `value`, and `multipliers` are from a KKT point.
+def kkt_residual(
+    problem: Problem, point: KktPoint, gradient: Marginals, size: Array, finest: Array | None = None
+) -> Array:
+    """How far `point` is from a KKT point, for an objective with that `gradient` and `size`.
 
     The Karush-Kuhn-Tucker conditions for the budgets A and their multipliers ν are
     `gain = harm + Aᵀν` for each user between its bounds, and `ν ∘ (1 - A p) = 0`.
 
-    A user's share is the relative imbalance between gain and cost or, if that is less, the
-    fraction of the sum rate that moving the user to its bound would add to first order. A budget's
-    share is its violation, or its multiplier times its slack. The largest share is returned; it
+    A user's error is the relative imbalance between gain and cost or, if that is less, the share of
+    `size` (or of `finest`) that moving the user to its bound would add to first order. A budget's
+    error is its violation, or its multiplier times its slack. The largest error is returned; it
     depends on neither the unit of power nor the scale of the weights.
     """
-    value = jnp.maximum(value, jnp.finfo(powers.dtype).tiny)
-    users = user_errors(problem, powers, marginals(problem, powers), multipliers, value)
-    return largest(jnp.concatenate([users, budget_errors(problem, powers, multipliers, value)]))
-
-
-def user_errors(
-    problem: Problem, powers: Array, gradient: Marginals, multipliers: Array, value: Array
-) -> Array:
-    """Each user's share of `kkt_residual`."""
-    gain, cost = gradient.gain, gradient.harm + vecmat(multipliers, problem.budgets)
-    size = gain + gradient.harm + vecmat(multipliers, jnp.abs(problem.budgets))
-    room = jnp.where(gain > cost, problem.p_max - powers, powers)
-    relative = jnp.abs(gain - cost) / jnp.maximum(size, jnp.finfo(powers.dtype).tiny)
-    return jnp.minimum(relative, jnp.abs(gain - cost) * room / value)
-
-
-def budget_errors(problem: Problem, powers: Array, multipliers: Array, value: Array) -> Array:
-    """Each budget's share of `kkt_residual`."""
+    (powers, multipliers), (gain, harm), tiny = point, gradient, jnp.finfo(size.dtype).tiny
+    size = jnp.maximum(size, tiny)
+    finest = size if finest is None else jnp.clip(finest, floor(size.dtype), size)
+    excess = gain - harm - vecmat(multipliers, problem.budgets)
+    terms = jnp.maximum(gain + harm + vecmat(multipliers, jnp.abs(problem.budgets)), tiny)
+    room = jnp.where(excess > 0, problem.p_max - powers, powers)
+    users = jnp.minimum(jnp.abs(excess) / terms, jnp.abs(excess) * room / finest)
     slack = 1 - matvec(problem.budgets, powers)
-    return jnp.maximum(-slack / budget_sizes(problem, powers), multipliers * slack / value)
+    unused, relative = multipliers * slack, slack / budget_sizes(problem, powers)
+    waste = jnp.maximum(unused / size, jnp.minimum(unused / finest, relative))
+    return largest(jnp.concatenate([users, jnp.maximum(-relative, waste)]))

@@ -16,7 +16,7 @@ from jaxsumrate.certificates.method import Incumbent
 from jaxsumrate.objectives import Objective
 from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import Problem, with_stand_ins
-from jaxsumrate.solvers import multistart, rate_limits
+from jaxsumrate.solvers import methods, multistart, rate_limits
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import Solution
 from jaxsumrate.trees import take
@@ -92,7 +92,7 @@ def _reduced(problem: Problem, limits: RateLimits) -> Task:
 def _first(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
     objective, bounded = task.exact, task.optimistic
     if start is None:
-        point = multistart.best_kkt_point(objective)
+        point = methods.best_within(task.problem, task.reduction, objective)
     else:
         start = rate_limits.extra_powers(task.problem, task.reduction, start)
         powers = objective.capped(objective.feasible(start))

@@ -1,6 +1,7 @@
 """`jaxsumrate solve`."""
 
 import argparse
+from typing import Any
 
 import jax
 import numpy as np
@@ -59,7 +60,8 @@ def _solve(problems: Problem, goal: Goal, method: str) -> Solution:
     def solve_all(*fields: jax.Array) -> tuple[jax.Array, ...]:
         def solve_drop(index: jax.Array) -> Solution:
             own = [field[index % len(field)] for field in fields]
-            problem, rates = Problem(*own[:5]), dict(zip(limits, own[5:], strict=True))
+            problem = Problem(*own[:5])
+            rates: dict[str, Any] = dict(zip(limits, own[5:], strict=True))
             if goal.fairness == MAX_MIN:
                 return methods.max_min(problem)
             if goal.fairness:

@@ -1,5 +1,5 @@
-"""What the solvers maximise."""
+"""What the solvers maximise: one module for each objective."""
 
-from jaxsumrate.objectives.objective import Fairness, Objective
+from jaxsumrate.objectives.sum_rate import Objective
 
-__all__ = ["Fairness", "Objective"]
+__all__ = ["Objective"]

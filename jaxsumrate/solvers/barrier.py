@@ -1,7 +1,6 @@
 """A primal-dual interior-point method in the powers, from one start to a KKT point.
 
-It serves every objective but the plain one: budgets, caps, fairness and general mappings. All
-limits are linear, `G p + s = h` with slacks `s >= 0` and multipliers `λ >= 0`. Each step is
+The limits are `G p + s = h`, with slacks `s >= 0` and multipliers `λ >= 0`. Each step is
 Newton's for `∇f = Gᵀλ` and `s ∘ λ = μ`, while μ falls to zero (Nocedal and Wright, Numerical
 Optimization, chapter 19). Since f is not concave, steps are damped until they gain. Objectives must
 be `normalised`.
@@ -15,7 +14,7 @@ from jax import Array, lax
 from jaxsumrate import optimality
 from jaxsumrate.linalg import largest, matmul, matvec, solve_definite, total, vecmat
 from jaxsumrate.objectives import Objective
-from jaxsumrate.optimality import KktPoint, budget_sizes, kkt_residual, marginals, tolerance
+from jaxsumrate.optimality import KktPoint, budget_sizes, kkt_residual, tolerance
 from jaxsumrate.problem import Problem
 from jaxsumrate.trees import select
 
@@ -24,6 +23,8 @@ MAX_STEPS = 200
 # The first μ, as a share of a user's rate. If a run fails or ends below its start, the barrier
 # has pushed it off its own local optimum, and it starts again with the next.
 FIRST_BARRIERS = (1e-3, 1e-6, 1e-9)
+# With no budget's multiplier to guess, a warm-up comes closer, and a light barrier saves steps.
+FIRST_BARRIERS_WITHOUT_BUDGETS = (1e-6, 1e-3, 1e-9)
 # A step goes at least this share of the way to the nearest limit, and more as μ falls.
 STEP_SHARE = 0.995
 # After a full step μ falls to at most this share, and faster near the end.
@@ -32,7 +33,7 @@ CENTRING = 0.03
 LAG = 0.1
 # A budget's slack counts as at least ε to this power, which keeps the system well conditioned.
 PADDING = 0.5
-# Changes in the utility or the gradient below this many ε are rounding.
+# Changes in the value or the gradient below this many ε are rounding.
 ROUNDING = 64
 # Each `s λ` starts within this factor of μ, so that the first iterate is near the central path.
 FIRST_SPREAD = 10
@@ -40,6 +41,9 @@ FIRST_SPREAD = 10
 FIRST_CENTRING = 1 / 3
 # A start with this share of its SINR cap is taken to be at the cap.
 AT_CAP = 0.99
+# The Levenberg-Marquardt damping starts light, since a warm-up has come close. It falls by the
+# first factor after a step that gains, and else rises by the second, so that it cannot cycle.
+FIRST_DAMPING, DAMPING_FALL, DAMPING_RISE = 1e-3, 8, 10
 
 
 class State(NamedTuple):
@@ -50,7 +54,8 @@ class State(NamedTuple):
         multipliers: λ, likewise.
         centring: the share of the present `s ∘ λ` that the next step aims at.
         damping: the Levenberg-Marquardt parameter.
-        residual: the KKT residual, once `rounded`.
+        point: the iterate with exact zeros and limits, where it is heading for them.
+        residual: the KKT residual there.
         steps: how many were tried.
     """
 
@@ -58,65 +63,47 @@ class State(NamedTuple):
     multipliers: Array
     centring: Array
     damping: Array
+    point: KktPoint
     residual: Array
     steps: Array
-
-
-class Direction(NamedTuple):
-    """A full step in s and in λ, and what it costs in the barrier, to first order."""
-
-    slacks: Array
-    multipliers: Array
-    cost: Array
-
-
-class Attempts(NamedTuple):
-    """The best point so far, its value, how many runs were made, and whether one succeeded."""
-
-    point: KktPoint
-    value: Array
-    runs: Array
-    done: Array
 
 
 def maximise(objective: Objective, start: KktPoint) -> KktPoint:
     """From feasible powers and a guess at the multipliers, to a KKT point that is no worse."""
     start = _with_cap_multipliers(objective, start)
     allowed = tolerance(start.powers.dtype)
-    barriers = jnp.array(FIRST_BARRIERS, start.powers.dtype)
+    firsts = FIRST_BARRIERS if len(start.multipliers) else FIRST_BARRIERS_WITHOUT_BUDGETS
+    barriers = jnp.array(firsts, start.powers.dtype)
 
     def unfinished(state: State) -> Array:
         return (state.residual > allowed / optimality.SAFETY) & (state.steps < MAX_STEPS)
 
-    def attempt(best: Attempts) -> Attempts:
-        first = init(objective, best.point, barriers[best.runs])
+    def attempt(state: tuple[KktPoint, Array, Array]) -> tuple[KktPoint, Array, Array]:
+        best, runs, _ = state
+        first = init(objective, best, barriers[runs])
         last = lax.while_loop(unfinished, lambda state: step(objective, state), first)
-        point = rounded(objective, last)
-        norm = objective.tangent(point.powers).norm(point.powers)
-        value = objective.value(point.powers / jnp.maximum(norm, 1))
-        holds = value >= best.value * (1 - allowed)
-        kept = select(holds, (point, value), (best.point, best.value))
-        done = holds & (residual(objective, point) <= allowed)
-        return Attempts(*kept, best.runs + 1, done)
+        powers = last.point.powers
+        value = objective.value(powers / jnp.maximum(objective.tangent(powers).norm(powers), 1))
+        holds = value >= objective.value(best.powers) - allowed * objective.size(best.powers)
+        done = holds & (last.residual <= allowed) | (runs + 1 == len(barriers))
+        return select(holds, last.point, best), runs + 1, done
 
-    def is_open(best: Attempts) -> Array:
-        return ~best.done & (best.runs < len(barriers))
-
-    first = Attempts(start, objective.value(start.powers), jnp.array(0), jnp.array(False))
-    return lax.while_loop(is_open, attempt, first).point
+    first = start, jnp.array(0), jnp.array(False)
+    return lax.while_loop(lambda state: ~state[2], attempt, first)[0]
 
 
 def residual(objective: Objective, point: KktPoint) -> Array:
-    """The KKT residual, against a lower bound on the value."""
-    problem = objective.constrained(point.powers)
-    return kkt_residual(problem, *point, optimality.scale(problem, point.powers))
+    """The KKT residual, against a lower bound on the objective's size."""
+    problem, powers = objective.constrained(point.powers), point.powers
+    sizes = optimality.scale(problem, powers), objective.finest(problem, powers)
+    return kkt_residual(problem, point, objective.marginals(problem, powers), *sizes)
 
 
 def init(objective: Objective, start: KktPoint, barrier: Array) -> State:
     """Moves `start` just inside the limits, so that it stays near its own local optimum."""
     powers = jnp.maximum(start.powers, optimality.floor(start.powers.dtype))
     problem = objective.constrained(powers)
-    gain, harm = marginals(problem, powers)
+    gain, harm = objective.marginals(problem, powers)
     mu = barrier * optimality.scale(problem, powers) / len(powers)
 
     cost = harm + vecmat(start.multipliers, problem.budgets)
@@ -128,8 +115,8 @@ def init(objective: Objective, start: KktPoint, barrier: Array) -> State:
     guess = jnp.concatenate([start.multipliers, upper, lower])
     multipliers = jnp.clip(guess, mu / slacks, FIRST_SPREAD * mu / slacks)
     one = jnp.ones_like(mu)
-    centring, damping = one * FIRST_CENTRING, one * optimality.FIRST_DAMPING
-    return State(slacks, multipliers, centring, damping, one, jnp.array(0))
+    centring, damping = one * FIRST_CENTRING, one * FIRST_DAMPING
+    return State(slacks, multipliers, centring, damping, start, one, jnp.array(0))
 
 
 def step(objective: Objective, state: State) -> State:
@@ -137,39 +124,42 @@ def step(objective: Objective, state: State) -> State:
     slacks, multipliers, users = state.slacks, state.multipliers, len(objective.problem.p_max)
     powers, eps = slacks[-users:], float(jnp.finfo(slacks.dtype).eps)
     problem = objective.constrained(powers)
-    gradient, scale = jnp.subtract(*marginals(problem, powers)), optimality.scale(problem, powers)
+    gradient = jnp.subtract(*objective.marginals(problem, powers))
+    scale = optimality.scale(problem, powers)
 
     imbalance = total(jnp.abs(gradient - _costs(problem, multipliers)) * powers) / scale
     lag = LAG * jnp.minimum(imbalance, imbalance**1.5) * scale / len(slacks)
     present = jnp.mean(slacks * multipliers)
     mu = jnp.clip(jnp.where(imbalance > ROUNDING * eps, lag, 0), state.centring * present, present)
-    move = _direction(objective, problem, state, gradient, mu)
+    d_slacks, d_multipliers, cost = _direction(objective, problem, state, gradient, mu)
 
     share = jnp.maximum(STEP_SHARE, 1 - jnp.maximum(mu / scale, eps) ** 0.25)
-    length = share / jnp.maximum(largest(-move.slacks / slacks), share)
-    dual_length = share / jnp.maximum(largest(-move.multipliers / multipliers), share)
-    trial = slacks + length * move.slacks
-    before, after = (objective.utility(objective.sinr(s[-users:])) for s in (slacks, trial))
-    gains = after - before >= length * move.cost - ROUNDING * eps * before
+    length = share / jnp.maximum(largest(-d_slacks / slacks), share)
+    dual_length = share / jnp.maximum(largest(-d_multipliers / multipliers), share)
+    trial = slacks + length * d_slacks
+    before, after = (objective.value_at(objective.sinr(p), p) for p in (powers, trial[-users:]))
+    gains = after - before >= length * cost - ROUNDING * eps * (jnp.abs(before) + scale)
 
     # A step that was cut short calls for a cautious next one.
     shortfall = 1 - jnp.minimum(length, dual_length)
     centring = jnp.maximum(shortfall**2, jnp.clip((mu / scale) ** (1 / 3), eps**0.25, CENTRING))
-    moved = State(
-        jnp.where(gains, trial, slacks),
-        jnp.where(gains, multipliers + dual_length * move.multipliers, multipliers),
-        jnp.where(gains, centring, state.centring),
-        optimality.next_damping(state.damping, gains, imbalance),
-        state.residual,
-        state.steps + 1,
-    )
-    return moved._replace(residual=_strict_residual(objective, rounded(objective, moved)))
+    moved = trial, multipliers + dual_length * d_multipliers, centring
+    slacks, multipliers, centring = select(gains, moved, (slacks, multipliers, state.centring))
+    # The damping jumps by no more than the imbalance, so that flat directions stay quick.
+    more = DAMPING_RISE * state.damping + jnp.minimum(imbalance, FIRST_DAMPING**2)
+    damping = jnp.where(gains, jnp.maximum(state.damping / DAMPING_FALL, eps), more)
+    point = _snapped(objective, slacks, multipliers)
+    error = residual(objective, point)
+    return State(slacks, multipliers, centring, damping, point, error, state.steps + 1)
 
 
 def _direction(
     objective: Objective, problem: Problem, state: State, gradient: Array, mu: Array
-) -> Direction:
-    """Solves `(-∇²f + Gᵀ diag(λ / s) G) Δp = ∇f - Gᵀ(μ / s)`, and corrects any error in s."""
+) -> tuple[Array, Array, Array]:
+    """A full step in s and in λ, which corrects any error in s, and its cost in the barrier.
+
+    It solves `(-∇²f + Gᵀ diag(λ / s) G) Δp = ∇f - Gᵀ(μ / s)`.
+    """
     slacks, multipliers, (rows, users) = state.slacks, state.multipliers, problem.budgets.shape
     powers, eps = slacks[-users:], float(jnp.finfo(slacks.dtype).eps)
     padded = slacks + jnp.pad(eps**PADDING * budget_sizes(problem, powers), (0, 2 * users))
@@ -177,7 +167,7 @@ def _direction(
     stiffness, pull = multipliers / padded, (mu - multipliers * (slacks + error)) / padded
 
     on_rows, on_upper, on_lower = jnp.split(stiffness, [rows, rows + users])
-    curvature, diagonal = objective.curvature(problem, powers)
+    curvature, diagonal = objective.curvature(problem, powers, multipliers[:rows])
     system = curvature + matmul(problem.budgets.T, on_rows[:, None] * problem.budgets)
     system += jnp.diag(on_upper + on_lower + state.damping * diagonal)
     costs = _costs(problem, multipliers + pull)
@@ -185,43 +175,21 @@ def _direction(
     move = solve_definite(system, gradient - costs)
     d_multipliers = pull + stiffness * _loads(problem, move)
     d_slacks = error - _loads(problem, move) + (padded - slacks) * d_multipliers / multipliers
-    return Direction(d_slacks, d_multipliers, total(costs * move))
+    return d_slacks, d_multipliers, total(costs * move)
 
 
-def rounded(objective: Objective, state: State) -> KktPoint:
-    """The iterate with exact zeros and limits where it is heading for them."""
+def _snapped(objective: Objective, slacks: Array, multipliers: Array) -> KktPoint:
     users = len(objective.problem.p_max)
-    rows = len(state.slacks) - 2 * users
-    on_budgets, upper, lower = jnp.split(state.multipliers, [rows, rows + users])
-    _, room, powers = jnp.split(state.slacks, [rows, rows + users])
+    rows = len(slacks) - 2 * users
+    on_budgets, upper, lower = jnp.split(multipliers, [rows, rows + users])
+    _, room, powers = jnp.split(slacks, [rows, rows + users])
     problem = objective.constrained(powers)
-    gain, _ = marginals(problem, powers)
+    gain, _ = objective.marginals(problem, powers)
     clearly = tolerance(powers.dtype) ** 0.5
     off = lower > gain * jnp.maximum(clearly, 2 * objective.sinr(powers))
-    if objective.fairness is not None:
-        # A fair utility is infinitely steep at a rate of zero.
-        off &= (objective.fairness.alpha == 0) | (objective.fairness.granted > 0)
-    off |= objective.problem.weights == 0
+    off = off & objective.may_be_off | (objective.problem.weights == 0)
     powers = jnp.where(off, 0, jnp.where((upper > gain * room) & (room < clearly), 1, powers))
     return KktPoint(powers, on_budgets)
-
-
-def _strict_residual(objective: Objective, point: KktPoint) -> Array:
-    """With fairness, the residual against the least user's term and not the sum of all.
-
-    A large α gives strong users almost no weight, yet their rates should come out right too.
-    """
-    if objective.fairness is None:
-        return residual(objective, point)
-    powers, on_budgets = point
-    problem, sinr = objective.constrained(powers), objective.sinr(powers)
-    terms = jnp.where(sinr > 1, problem.weights, jnp.inf)
-    least = jnp.minimum(terms.min(), optimality.scale(problem, powers))
-    least = jnp.maximum(least, optimality.floor(sinr.dtype))
-    users = optimality.user_errors(problem, powers, marginals(problem, powers), on_budgets, least)
-    slacks = jnp.abs(1 - matvec(problem.budgets, powers)) / budget_sizes(problem, powers)
-    budgets = jnp.minimum(optimality.budget_errors(problem, *point, least), slacks)
-    return jnp.maximum(largest(jnp.append(users, budgets)), residual(objective, point))
 
 
 def _with_cap_multipliers(objective: Objective, start: KktPoint) -> KktPoint:
@@ -230,7 +198,7 @@ def _with_cap_multipliers(objective: Objective, start: KktPoint) -> KktPoint:
         return start
     powers = objective.capped(start.powers)
     problem = objective.tangent(powers)
-    gain, harm = marginals(problem, powers)
+    gain, harm = objective.marginals(problem, powers)
     spare = jnp.maximum(gain - harm - vecmat(start.multipliers, problem.budgets), 0)
     reached = objective.sinr(powers) > AT_CAP * objective.max_sinr
     on_caps = jnp.where(reached, spare * objective.max_sinr * problem.noise, 0)

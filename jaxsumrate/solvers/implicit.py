@@ -1,13 +1,15 @@
 """Derivatives of the optimum, from the KKT conditions and not from the steps that found it."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate import optimality
 from jaxsumrate.objectives import Objective
-from jaxsumrate.optimality import KktPoint, is_full, marginals
-from jaxsumrate.problem import sum_rate
+from jaxsumrate.optimality import KktPoint
+from jaxsumrate.problem import Problem, sum_rate
 from jaxsumrate.solvers.solution import Solution
 
 # Stands in for a sum rate of zero. Its reciprocal is still a float32.
@@ -34,7 +36,7 @@ def _differentiate(
     objective, point = primals[0], differentiable(*primals)
     fixed, (powers, multipliers) = lax.stop_gradient((objective, point))
     here, users = fixed.constrained(powers), len(powers)
-    off, full = powers == 0, is_full(here, powers, _active_slack(powers))
+    off, full = powers == 0, _is_full(here, powers)
 
     # Unknowns and equations are scaled so that the system's entries are of order 1.
     value = jnp.maximum(optimality.scale(here, powers), LEAST_VALUE)
@@ -46,7 +48,7 @@ def _differentiate(
     def conditions(objective: Objective, unknowns: Array) -> Array:
         powers, multipliers = jnp.split(unknowns * scales, [users])
         problem = objective.constrained(powers)
-        gain, harm = marginals(problem, powers)
+        gain, harm = objective.marginals(problem, powers)
         slope = (harm + multipliers @ problem.budgets - gain) * scales[:users] / value
         at_bound = (powers - jnp.where(full, problem.p_max, 0)) / scales[:users]
         budgets = jnp.where(active, (problem.budgets @ powers - 1) / sizes, -unknowns[users:])
@@ -75,17 +77,45 @@ def _envelope(
     """The optimal value changes as the Lagrangian does, with powers and multipliers held."""
     objective, (powers, multipliers) = primals
     here = objective.constrained(powers)
-    gain, harm = marginals(here, powers)
-    limit_multipliers = jnp.where(
-        is_full(here, powers, _active_slack(powers)), gain - harm - multipliers @ here.budgets, 0
-    )
+    gain, harm = objective.marginals(here, powers)
+    on_limits = jnp.where(_is_full(here, powers), gain - harm - multipliers @ here.budgets, 0)
 
     def lagrangian(objective: Objective) -> Array:
         problem = objective.constrained(powers)
         spent = multipliers @ (problem.budgets @ powers)
-        return sum_rate(problem, powers) - spent + limit_multipliers @ problem.p_max
+        return sum_rate(problem, powers) - spent + on_limits @ problem.p_max
 
     return optimal_value(*primals), jax.jvp(lagrangian, (objective,), (tangents[0],))[1]
+
+
+def past_closed_caps(
+    capped: Objective, uncapped: Objective, point: KktPoint, room: Array
+) -> tuple[Objective, Array]:
+    """The objective, and powers of zero, with the derivatives of caps that leave no `room`.
+
+    Such a cap can only rise. A user who wants the room takes it, which to the others is more noise.
+    """
+    here, free, (powers, multipliers) = lax.stop_gradient((capped, uncapped, point))
+    tangent = here.constrained(powers)
+    cost = here.marginals(tangent, powers).harm + multipliers @ tangent.budgets
+    wants = (free.marginals(free.tangent(powers), powers).gain > cost) | (free.may_be_off == 0)
+    wants &= (here.problem.weights == 0) & (free.problem.weights > 0)
+    rates = jnp.where(wants, room - lax.stop_gradient(room), 0)
+    taken, problem = rates * tangent.interference(powers), capped.problem
+    budgets = problem.budgets / (1 - problem.budgets @ taken)[:, None]
+    problem = problem._replace(noise=problem.interference(taken), budgets=budgets)
+    return dataclasses.replace(capped, problem=problem), taken
+
+
+def with_powers_taken(problem: Problem, found: Solution, taken: Array) -> Solution:
+    """Adds those powers of zero. To first order, a rate near zero is its SINR."""
+    sinr = taken / problem.interference(found.powers)
+    value = found.sum_rate + problem.weights @ sinr
+    return Solution(found.powers + taken, found.sinr + sinr, found.rates + sinr, value, *found[4:])
+
+
+def _is_full(problem: Problem, powers: Array) -> Array:
+    return powers >= (1 - _active_slack(powers)) * problem.p_max
 
 
 def _active_slack(powers: Array) -> float:

@@ -1,4 +1,4 @@
-"""`solve`, `alpha_fair` and `max_min`: a problem in, feasible powers out, nothing to tune."""
+"""`solve`, `maximise`, `alpha_fair` and `max_min`: a problem in, feasible powers out."""
 
 import functools
 
@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks, optimality
 from jaxsumrate.general import GeneralProblem
+from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives.fairness import Fairness
+from jaxsumrate.objectives.utility import Utility
+from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import (
     AnyProblem,
     Problem,
@@ -19,15 +23,10 @@ from jaxsumrate.problem import (
     user_vector,
 )
 from jaxsumrate.region import boundary
-from jaxsumrate.solvers import general, hsd, implicit, rate_limits
+from jaxsumrate.solvers import cutting_planes, hsd, implicit, rate_limits
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
-from jaxsumrate.solvers.rate_limits import RateLimits
-from jaxsumrate.solvers.solution import (
-    FIRST_ORDER_STEPS,
-    Solution,
-    Trace,
-    make_solution,
-)
+from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
+from jaxsumrate.solvers.solution import FIRST_ORDER_STEPS, Solution, Trace, make_solution
 from jaxsumrate.solvers.wmmse import wmmse
 
 METHODS = ("auto", "hsd", "hsd-sinr", "wmmse")
@@ -41,6 +40,7 @@ def solve(
     min_rates: ArrayLike | None = None,
     max_rates: ArrayLike | None = None,
     start: ArrayLike | None = None,
+    effort: int = 1,
 ) -> Solution:
     """Maximises the weighted sum rate.
 
@@ -55,6 +55,8 @@ def solve(
         max_rates: the greatest rate of each user, likewise; infinity for none. Only for "auto".
         start: `[N]` powers to begin with, in place of the usual starts. With "auto", the answer is
             at least as good as they are, if they are feasible.
+        effort: a Python integer: "auto" searches this many times over, from other starts. The
+            answer is never worse for it.
 
     Returns:
         Feasible powers. The status says whether they are a KKT point; `certify` says how far they
@@ -64,19 +66,43 @@ def solve(
     problem = single(problem, "solve")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    if max_rates is not None and method != "auto":
-        raise ValueError(f"max_rates needs method='auto', not {method!r}")
+    checks.require_count("effort", effort)
+    if method != "auto" and (max_rates is not None or effort > 1):
+        name = "effort" if max_rates is None else "max_rates"
+        raise ValueError(f"{name} needs method='auto', not {method!r}")
     if min_rates is not None or max_rates is not None:
         refuse_general(problem, "a rate limit")
     if method == "wmmse":
         refuse_general(problem, "WMMSE")
     given = None if start is None else user_vector(problem, "start", start)
     if isinstance(problem, GeneralProblem):
-        return _general(problem, method, given)
+        return _general(problem, method, given, effort)
     limits = rate_limits.checked(problem, min_rates, max_rates)
     if method != "auto":
         return _first_order(problem, method, limits, given)
-    return _affine(problem, limits, None, given)
+    return _affine(problem, limits, None, given, effort)
+
+
+def maximise(
+    problem: Problem,
+    utility: Utility,
+    *,
+    min_rates: ArrayLike | None = None,
+    max_rates: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    effort: int = 1,
+) -> Solution:
+    """Maximises any `Utility` of the rates and powers of one affine problem.
+
+    The keywords are those of `solve`. The solution's `sum_rate` is still `Σ w r`.
+    """
+    problem = single_affine(problem, "maximise")
+    checks.require_count("effort", effort)
+    if not isinstance(utility, Utility):
+        raise ValueError(f"utility must be an instance of a subclass of Utility, not {utility!r}")
+    given = None if start is None else user_vector(problem, "start", start)
+    limits = rate_limits.checked(problem, min_rates, max_rates)
+    return _affine(problem, limits, utility, given, effort)
 
 
 def alpha_fair(
@@ -85,6 +111,7 @@ def alpha_fair(
     *,
     min_rates: ArrayLike | None = None,
     max_rates: ArrayLike | None = None,
+    effort: int = 1,
 ) -> Solution:
     """Maximises `Σ w r^(1-α) / (1-α)` over the rates r, or `Σ w log r` at α = 1.
 
@@ -92,16 +119,14 @@ def alpha_fair(
     Walrand, IEEE/ACM Transactions on Networking, 2000). For α >= 1 a converged answer is the global
     optimum. The solution's `sum_rate` is still `Σ w r`.
 
-    Args:
-        problem: one affine problem.
-        alpha: a scalar, not negative. It may be traced.
-        min_rates: as for `solve`, like `max_rates`.
+    `alpha` is a scalar, not negative, and may be traced. The keywords are those of `solve`.
     """
     problem = single_affine(problem, "alpha_fair")
     order = jnp.asarray(checks.nonnegative("alpha", alpha), problem.weights.dtype)
     if order.ndim:
         raise ValueError(f"alpha must be a scalar (vmap over several), not of shape {order.shape}")
-    return _affine(problem, rate_limits.checked(problem, min_rates, max_rates), order, None)
+    utility = Fairness(order, not checks.is_traced(order) and bool(order >= 1))
+    return maximise(problem, utility, min_rates=min_rates, max_rates=max_rates, effort=effort)
 
 
 def max_min(problem: AnyProblem) -> Solution:
@@ -122,26 +147,53 @@ def trace(problem: Problem, method: str, start: Array | None = None) -> Trace:
     return hsd.scaled(problem, DOMAINS[method], hsd.kkt_solution, powers)
 
 
-@jax.jit
+def best_within(
+    problem: Problem,
+    reduction: Reduction | None,
+    objective: Objective,
+    utility: Utility | None = None,
+    effort: int = 1,
+) -> KktPoint:
+    """The best KKT point that it finds for an objective from `rate_limits.objective`.
+
+    The answer without the rate limits is one of the starts, so a limit that it meets costs nothing.
+    """
+    hint = None
+    if (reduction is not None or objective.max_sinr is not None) and not objective.is_concave:
+        unlimited = rate_limits.objective(problem, RateLimits(), None, utility)
+        powers = best_kkt_point(unlimited, effort=effort).powers
+        hint = rate_limits.extra_powers(problem, reduction, powers)
+    return best_kkt_point(objective, hint=hint, effort=effort)
+
+
+@functools.partial(jax.jit, static_argnames="effort")
 def _affine(
-    problem: Problem, limits: RateLimits, alpha: Array | None, start: Array | None
+    problem: Problem, limits: RateLimits, utility: Utility | None, start: Array | None, effort: int
 ) -> Solution:
     reduction = rate_limits.reduce(problem, limits)
-    objective = rate_limits.objective(problem, limits, reduction, alpha)
-    start = None if start is None else rate_limits.extra_powers(problem, reduction, start)
-    point = implicit.differentiable(
-        objective, best_kkt_point(*lax.stop_gradient((objective, start)))
-    )
+    objective = rate_limits.objective(problem, limits, reduction, utility)
+    if start is None:
+        point = best_within(*lax.stop_gradient((problem, reduction, objective, utility)), effort)
+    else:
+        start = rate_limits.extra_powers(problem, reduction, start)
+        point = best_kkt_point(*lax.stop_gradient((objective, start)), effort=effort)
+    if limits.max_rates is not None:
+        uncapped = rate_limits.objective(problem, RateLimits(), reduction, utility)
+        room = limits.max_rates - (0 if reduction is None else reduction.granted)
+        objective, taken = implicit.past_closed_caps(objective, uncapped, point, room)
+    point = implicit.differentiable(objective, point)
     found = kkt_solution(objective, point)
-    if alpha is None:
+    if utility is None:
         found = found._replace(sum_rate=implicit.optimal_value(objective, point))
+    if limits.max_rates is not None:
+        found = implicit.with_powers_taken(uncapped.problem, found, taken)
     return rate_limits.restore(problem, reduction, found)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _general(problem: GeneralProblem, method: str, start: Array | None) -> Solution:
+@functools.partial(jax.jit, static_argnames=("method", "effort"))
+def _general(problem: GeneralProblem, method: str, start: Array | None, effort: int) -> Solution:
     if method == "auto":
-        return implicit.without_derivatives(general.solve(problem, start))
+        return implicit.without_derivatives(cutting_planes.solve(problem, start, effort))
     powers = problem.within_limits(problem.p_max if start is None else start)
     run = hsd.scaled(problem, DOMAINS[method], hsd.drift_solution, powers)
     return implicit.without_derivatives(run.solution)

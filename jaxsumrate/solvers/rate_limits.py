@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from jaxsumrate import arguments, checks
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.linalg import largest, matmul, matvec, total
-from jaxsumrate.objectives import Fairness, Objective
+from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives.utility import Utility, UtilityObjective
 from jaxsumrate.problem import Problem, tightened, with_stand_ins
 from jaxsumrate.region import boundary, sinr_for_rates
 from jaxsumrate.solvers.solution import Solution, Status, make_solution
@@ -129,20 +130,26 @@ def reduce(problem: Problem, limits: RateLimits, *, optimistic: bool = False) ->
 
 
 def objective(
-    problem: Problem, limits: RateLimits, reduction: Reduction | None, alpha: Array | None = None
+    problem: Problem,
+    limits: RateLimits,
+    reduction: Reduction | None,
+    utility: Utility | None = None,
 ) -> Objective:
-    """What is left to maximise once the minimum rates are granted."""
-    granted = jnp.zeros_like(problem.noise) if reduction is None else reduction.granted
-    problem = with_stand_ins(problem) if reduction is None else reduction.problem
-    fairness = None if alpha is None else Fairness(alpha, granted)
-    if limits.max_rates is None:
-        return Objective(problem, None, fairness)
-    # A cap beyond a user's reach stands for none. A user at its cap already wants no more power.
-    beyond = 2 * lax.stop_gradient(tightened(problem).solo_sinr())
-    allowed = jnp.where(pinned(limits), 0, sinr_for_rates(limits.max_rates - granted))
-    problem = problem._replace(weights=jnp.where(allowed > 0, problem.weights, 0))
-    return Objective(
-        problem, jnp.where((allowed > 0) & (allowed < beyond), allowed, beyond), fairness
+    """What is left to maximise once the minimum rates are granted: by default, the sum rate."""
+    left, caps = with_stand_ins(problem), None
+    weights, zeros = left.weights, jnp.zeros_like(left.noise)
+    left, least, spread, granted, *_ = reduction or (left, zeros, jnp.diag(zeros + 1), zeros)
+    if limits.max_rates is not None:
+        # A cap beyond a user's reach stands for none. A user at its cap already wants no power.
+        beyond = 2 * lax.stop_gradient(tightened(left).solo_sinr())
+        allowed = jnp.where(pinned(limits), 0, sinr_for_rates(limits.max_rates - granted))
+        caps = jnp.where((allowed > 0) & (allowed < beyond), allowed, beyond)
+        left = left._replace(weights=jnp.where(allowed > 0, weights, 0))
+        weights = jnp.where(limits.max_rates > 0, weights, 0)
+    if utility is None:
+        return Objective(left, caps)
+    return UtilityObjective(
+        left, caps, utility=utility, weights=weights, granted=granted, least=least, spread=spread
     )
 
 

@@ -1,14 +1,15 @@
-"""A local search that switches one user on or off at a time, and lets the others adapt.
+"""The search for the right local optimum, in rounds that all run one compiled warm-up.
 
-No single start gets every part of a large network right. This search mends the parts one by one.
-Objectives must be `normalised`.
+A round makes a batch of trials, each of which gives some users other powers: all of them (a start),
+one user's neighbourhood (a crossover), or one user (a switch). No single start gets every part of a
+large network right, and the other two mend the parts. Objectives must be `normalised`.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsumrate.linalg import diagonal, vecmat
@@ -19,131 +20,165 @@ from jaxsumrate.trees import select, take
 
 # Up to this many users form a single part, and every pattern of them on and off is a start.
 FEW_USERS = 6
-# Warm-up steps after a switch. The user is held for half, or it would switch straight back.
-STEPS = 16
 # Among a few users, each is also tried at this share of its power: some optima have a user
 # between its limits, whom neither end leads to.
 TURNED_DOWN = 0.25
-# A switch has gained if it adds this share of a user's mean rate. Less is the warm-up's error.
+# A trial has gained if it adds this share of a user's mean rate. Less is the warm-up's error.
 LEAST_GAIN = 1e-4
-# A switch has moved the users whose rate changed by this share of the largest change.
+# A trial has moved the users whose rate changed by this share of the largest change.
 MOVED = 0.1
 # The search ends after trying each user about this often. It rarely needs more than three.
 MAX_SWEEPS = 8
 
 
+class Plan(NamedTuple):
+    """How hard the global optimum is looked for.
+
+    Attributes:
+        width: trials in a round.
+        starts: at least.
+        start_steps: of the warm-up after a start.
+        switch_steps: likewise. The user is held for half, or it would switch straight back.
+        patience: rounds of switches in a row that may gain nothing.
+        crossover: whether the best start takes over parts of the first two, at N³ work.
+        settling: warm-up steps for the winner, which save far dearer steps of Newton's method.
+    """
+
+    width: int
+    starts: int
+    start_steps: int
+    switch_steps: int = 16
+    patience: int = 1
+    crossover: bool = True
+    settling: int = 0
+
+
 class Search(NamedTuple):
-    """The best state so far, how often each user was tried, and whether the last round gained."""
+    """The best state and its value, where the first starts led, and how often each user was tried.
 
-    incumbent: warm_up.State
-    tries: Array
-    gained: Array
+    `chances` counts the rounds that may still gain nothing.
+    """
 
-
-class Merger(NamedTuple):
-    """The candidates that wait to be merged, the state that they merge into, and its value."""
-
-    waiting: Array
     state: warm_up.State
     value: Array
+    donors: Array
+    tries: Array
+    chances: Array
 
 
-def improve(objective: Objective, start: warm_up.State, width: int) -> warm_up.State:
-    """Tries `width` users in a round, the most promising first, until a round gains nothing."""
-    users = len(start.powers)
+class Stage(NamedTuple):
+    """Rounds of one kind. Unless it switches, trial i takes one of the `parts` from a `source`."""
 
-    def goes_on(search: Search) -> Array:
-        return search.gained & (search.tries.min() < MAX_SWEEPS)
-
-    def next_round(search: Search) -> Search:
-        incumbent, tries, _ = search
-        block, targets = jnp.arange(users), _switched_powers(objective, incumbent)
-        if width < users:
-            block = jnp.lexsort((-_estimated_gains(objective, incumbent, targets), tries))[:width]
-            targets = targets[block]
-        elif users <= FEW_USERS:
-            block, targets = jnp.tile(block, 2), jnp.append(targets, TURNED_DOWN * incumbent.powers)
-        incumbent, gained = _round(objective, incumbent, block, targets)
-        return Search(incumbent, tries.at[block].add(1), gained)
-
-    first = Search(start, jnp.zeros(users, int), jnp.array(True))
-    return lax.while_loop(goes_on, next_round, first).incumbent
+    sources: Any
+    parts: Any
+    steps: Any = 0
+    patience: Any = 1
+    switches: Any = False
 
 
-def crossover(
-    objective: Objective, incumbent: warm_up.State, others: Array, neighbours: Array
+def run(
+    objective: Objective, plan: Plan, starts: Array, given: Array, neighbours: Array
 ) -> warm_up.State:
-    """Takes over each user's whole neighbourhood from any of `[count, N]` powers, where that gains.
+    """The best that it finds from `[count, N]` starts. The powers `given` compete as they are."""
+    users = len(neighbours)
+    # Each user's neighbourhood, then nobody, and then everyone.
+    all_parts = jnp.vstack([neighbours, np.zeros(users, bool), np.ones(users, bool)])
+    moved = jax.vmap(warm_up.moved, (None, None, 0))
 
-    Single switches cannot get from all of a group being on to one being alone, or back.
-    """
-    powers = jnp.repeat(others, len(neighbours), axis=0)
-    parts = jnp.tile(neighbours, (len(others), 1))
-    mixed = jax.vmap(objective.feasible)(jnp.where(parts, powers, incumbent.powers[None]))
-    values, value = jax.vmap(objective.value)(mixed), objective.value(incumbent.powers)
-    first = Merger(values > value * (1 + LEAST_GAIN / len(neighbours)), incumbent, value)
-    return _merged(objective, first, powers, parts, values).state
+    def run_stage(search: Search, stage: Stage) -> tuple[Search, None]:
+        parts, sources = all_parts[stage.parts], jnp.vstack([starts, given, search.donors])
+        powers = jnp.where(parts, sources[stage.sources], search.state.powers[None])
+        fresh = jax.vmap(warm_up.init, (None, 0))(objective, powers)
+        is_start = (stage.steps > 0) & ~stage.switches
+        prepared = select(is_start, fresh, moved(objective, search.state, powers)), parts
+
+        def switched(search: Search) -> tuple[warm_up.State, Array]:
+            powers, parts = _switches(objective, search, plan.width)
+            return moved(objective, search.state, powers), parts
+
+        def next_round(search: Search) -> Search:
+            trials, parts = lax.cond(stage.switches, switched, lambda _: prepared, search)
+            held = parts & stage.switches
+            warm = jax.vmap(warm_up.run, (None, 0, None, 0))
+            found, values = warm(objective, trials, stage.steps, held)
+            state, value, gained = _merged(objective, found, values, parts)
+            is_better = value >= search.value
+            return Search(
+                *select(is_better, (state, value), (search.state, search.value)),
+                jnp.where(search.value == -jnp.inf, found.powers[:2], search.donors),
+                search.tries + held.any(axis=0),
+                jnp.where(stage.switches & gained & is_better, stage.patience, search.chances - 1),
+            )
+
+        def goes_on(search: Search) -> Array:
+            return (search.chances > 0) & (search.tries.min() < MAX_SWEEPS)
+
+        return lax.while_loop(goes_on, next_round, search._replace(chances=stage.patience)), None
+
+    state = jax.tree.map(jnp.zeros_like, warm_up.init(objective, starts[0]))
+    worst, donors = jnp.array(-jnp.inf, starts.dtype), jnp.zeros((2, users), starts.dtype)
+    first = Search(state, worst, donors, jnp.zeros(users, int), jnp.array(0))
+    stages = jax.tree.map(lambda *rows: np.array(rows), *_stages(plan, len(starts), users))
+    state, value, *_ = lax.scan(run_stage, first, stages)[0]
+    if not plan.settling:
+        return state
+    settled, reached = warm_up.run(objective, state, plan.settling)
+    return select(reached > value, settled, state)
 
 
-def _round(
-    objective: Objective, incumbent: warm_up.State, block: Array, targets: Array
-) -> tuple[warm_up.State, Array]:
-    """Tries a switch for each user in `block`, and takes the best.
-
-    Others may have gained in another part of the network. The users that those moved are merged in.
-    """
-    # Row 0 switches nobody, so that what a few more steps gain is not put down to a switch.
-    switch = functools.partial(_switched, objective, incumbent)
-    found, values = jax.vmap(switch)(jnp.append(-1, block), jnp.pad(targets, (1, 0)))
-    rates = jnp.log1p(jax.vmap(objective.sinr)(found.powers))
-    changes = jnp.abs(rates - rates[:1])
-    gains = (values > values[0] * (1 + LEAST_GAIN / rates.shape[1])) & (
-        changes.max(1) > MOVED * rates[0].mean()
-    )
-
-    best = jnp.argmax(values)
-    merger = Merger(gains.at[best].set(False), *take((found, values), best))
-    if len(incumbent.powers) > FEW_USERS:
-        moved = changes > MOVED * changes.max(axis=1, keepdims=True)
-        merger = _merged(objective, merger, found.powers, moved, values)
-    is_better = merger.value >= objective.value(incumbent.powers)
-    kept = select(is_better, merger.state, incumbent)
-    return kept, gains.any() & is_better
+def _stages(plan: Plan, count: int, users: int) -> list[Stage]:
+    """The starts, the powers as given, the crossovers and the switches."""
+    rows, everyone = np.arange(plan.width), np.full(plan.width, users + 1)
+    batches = [(first + rows) % count for first in range(0, count, plan.width)]
+    stages = [Stage(batch, everyone, plan.start_steps) for batch in batches]
+    stages += [Stage(count + batch, everyone) for batch in batches]
+    for first in range(0, 2 * users * plan.crossover, plan.width - 1):
+        donors, centres = np.divmod((first + rows - 1) % (2 * users), users)
+        stages.append(Stage(2 * count + donors, np.where(rows, centres, users)))
+    return [*stages, Stage(rows * 0, everyone, plan.switch_steps, plan.patience, switches=True)]
 
 
 def _merged(
-    objective: Objective, first: Merger, powers: Array, parts: Array, values: Array
-) -> Merger:
-    """Takes from each waiting row of `powers` its part of the users, if that gains; best first."""
+    objective: Objective, found: warm_up.State, values: Array, parts: Array
+) -> tuple[warm_up.State, Array, Array]:
+    """The best trial, with the users that others moved if that gains; and whether any has gained.
 
-    def merge(merger: Merger) -> Merger:
-        row = jnp.argmax(jnp.where(merger.waiting, values, -jnp.inf))
-        mixed = jnp.where(parts[row], powers[row], merger.state.powers)
-        trial = warm_up.scored(objective, warm_up.moved(objective, merger.state, mixed))
-        state, value = select(trial[1] > merger.value, trial, (merger.state, merger.value))
-        return Merger(merger.waiting.at[row].set(False), state, value)
+    That is measured against a first trial that changes nobody, so that what a few more steps add
+    is not put down to a switch. Starts have no such trial, and are not merged.
+    """
+    rates = jnp.log1p(jax.vmap(objective.sinr)(found.powers))
+    changes, best = jnp.abs(rates - rates[:1]), jnp.argmax(values)
+    least = values[0] + LEAST_GAIN * objective.size(found.powers[0]) / rates.shape[1]
+    gains = ~parts[0].any() & (values > least) & (changes.max(axis=1) > MOVED * rates[0].mean())
 
-    return lax.while_loop(lambda merger: merger.waiting.any(), merge, first)
+    def merge(merger: tuple[warm_up.State, Array, Array]) -> tuple[warm_up.State, Array, Array]:
+        state, value, waiting = merger
+        row = jnp.argmax(jnp.where(waiting, values, -jnp.inf))
+        part = parts[row] | (changes[row] > MOVED * changes[row].max())
+        mixed = jnp.where(part, found.powers[row], state.powers)
+        trial = warm_up.scored(objective, warm_up.moved(objective, state, mixed))
+        return *select(trial[1] > value, trial, (state, value)), waiting.at[row].set(False)
+
+    merger = take(found, best), values[best], gains & (jnp.arange(len(values)) != best)
+    if rates.shape[1] > FEW_USERS:
+        merger = lax.while_loop(lambda merger: merger[2].any(), merge, merger)
+    return merger[0], merger[1], gains.any()
 
 
-def _switched(
-    objective: Objective, incumbent: warm_up.State, user: Array, target: Array
-) -> tuple[warm_up.State, Array]:
-    """Where the warm-up leads after setting `user` to `target`, and the value there."""
-    chosen, quiet = (
-        jnp.arange(len(incumbent.powers)) == user,
-        warm_up.quiet_powers(objective, incumbent),
-    )
-    powers = jnp.where(chosen, target, jnp.maximum(incumbent.powers, quiet))
-    start = warm_up.moved(objective, incumbent, powers)
-    return warm_up.scored(objective, warm_up.run(objective, start, STEPS, chosen))
-
-
-def _switched_powers(objective: Objective, state: warm_up.State) -> Array:
-    """Each user's power once switched: quiet, or as loud as the budgets' multipliers allow."""
+def _switches(objective: Objective, search: Search, width: int) -> tuple[Array, Array]:
+    """Each trial's powers, and whom it switches: to quiet, or as loud as the multipliers allow."""
+    state, users = search.state, len(search.tries)
     weights, quiet = objective.tangent(state.powers).weights, warm_up.quiet_powers(objective, state)
     loud = jnp.where(state.costs > weights, weights / state.costs, 1)
-    return jnp.where(state.powers > jnp.sqrt(quiet * loud), quiet, loud)
+    targets = jnp.where(state.powers > jnp.sqrt(quiet * loud), quiet, loud)
+    order = np.arange(width - 1)
+    block = jnp.asarray(order % users)
+    if width <= users:
+        block = jnp.lexsort((-_estimated_gains(objective, state, targets), search.tries))[order]
+    parts = jnp.append(-1, block)[:, None] == jnp.arange(users)[None]
+    is_again = np.arange(width)[:, None] > users
+    targets = jnp.where(is_again, TURNED_DOWN * state.powers[None], targets[None])
+    return jnp.where(parts, targets, jnp.maximum(state.powers, quiet)[None]), parts
 
 
 def _estimated_gains(objective: Objective, state: warm_up.State, targets: Array) -> Array:

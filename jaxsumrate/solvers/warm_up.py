@@ -3,7 +3,7 @@
 Objectives must be `normalised`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxsumrate import optimality
 from jaxsumrate.linalg import largest, matvec, total, vecmat
 from jaxsumrate.objectives import Objective
-from jaxsumrate.optimality import marginals
 from jaxsumrate.problem import Problem
 
 # A user who is off is raised to a power that costs the others this share of a nat.
@@ -27,6 +26,9 @@ LOAD_SHARPNESS = 4
 FADING = 8
 # In one step, momentum and a budget's demand count for at most this factor, or they would diverge.
 MAX_CHANGE = 2
+# A user over its cap loses weight as this power of the excess, on top of its standing discount.
+# With 2, powers and discounts circle each other for long, and with 8 the powers barely move.
+CAP_SHARPNESS = 4
 
 
 class State(NamedTuple):
@@ -46,7 +48,7 @@ class State(NamedTuple):
     loads: Array
     multipliers: Array
     costs: Array
-    discounts: Array | None
+    discounts: Any
 
 
 def init(objective: Objective, powers: Array) -> State:
@@ -54,9 +56,7 @@ def init(objective: Objective, powers: Array) -> State:
     least = optimality.floor(powers.dtype)
     powers = jnp.maximum(powers, least)
     problem = objective.tangent(powers)
-    norm = problem.norm(powers)
-    norm = norm if objective.max_sinr is None else jnp.maximum(norm, 1)
-    powers = jnp.maximum(powers / norm, least)
+    powers = jnp.maximum(powers / _divisor(objective, problem.norm(powers)), least)
     loads = matvec(problem.budgets, powers)
     multipliers = (
         loads**LOAD_SHARPNESS * optimality.scale(problem, powers) / max(len(loads), 1) + least
@@ -74,13 +74,15 @@ def moved(objective: Objective, state: State, powers: Array) -> State:
     return state._replace(powers=powers, previous=powers, loads=loads)
 
 
-def run(objective: Objective, state: State, steps: int, held: Array | bool = False) -> State:
-    """Takes that many steps. The users who are `held` are so for the first half of them."""
+def run(
+    objective: Objective, state: State, steps: Array | int, held: Array | bool = False
+) -> tuple[State, Array]:
+    """Where that many steps lead, `scored`. The users who are `held` are so for half of them."""
 
     def advance(count: int, state: State) -> State:
         return step(objective, state, held & (2 * count < steps))
 
-    return lax.fori_loop(0, steps, advance, state)
+    return scored(objective, lax.fori_loop(0, steps, advance, state))
 
 
 def step(objective: Objective, state: State, held: Array | bool = False) -> State:
@@ -92,29 +94,33 @@ def step(objective: Objective, state: State, held: Array | bool = False) -> Stat
     """
     powers, discounts = state.powers, state.discounts
     least, problem = optimality.floor(powers.dtype), objective.tangent(powers)
-    # A cap's multiplier comes off its user's weight, and so off the harm that others do to it.
-    weights = problem.weights if discounts is None else problem.weights * discounts
-    gain, harm = marginals(problem._replace(weights=weights), powers)
+    weights = problem.weights
+    momentum = jnp.clip(powers / state.previous, 1 / MAX_CHANGE, MAX_CHANGE)
+    if objective.max_sinr is not None:
+        # An augmented Lagrangian: a cap's multiplier and its penalty come off its user's weight.
+        room = objective.max_sinr * problem.interference(powers) / powers
+        room = jnp.minimum(room, 1 / least)
+        left = jnp.clip(discounts * room**CAP_SHARPNESS, least**0.25, 1)
+        discounts = jnp.clip(discounts * room, least**0.25, 1)
+        weights, momentum = weights * left, jnp.sqrt(momentum)
+    gain, harm = objective.marginals(problem._replace(weights=weights), powers)
     if len(state.multipliers):
         state = _update_multipliers(problem, state, gain - harm)
     ratio = gain / jnp.maximum(harm + state.costs, least)
-    if discounts is not None:
-        ratio /= discounts
-    if objective.fairness is not None:
-        # The weights now move with the rates, which would make a full step overshoot.
-        ratio **= 1 / (1 + objective.fairness.alpha)
+    # Weights that fall with the rates would make a full step overshoot.
+    stiffness = 1 + objective.stiffness
+    if objective.max_sinr is None:
+        ratio **= 1 / stiffness
+    else:
+        # So would the penalty. A user takes the lesser of its steps with it and without it.
+        share = 1 / (stiffness + CAP_SHARPNESS)
+        at_cap = (ratio / left * discounts) ** share * room ** (share * CAP_SHARPNESS)
+        ratio = jnp.minimum((ratio / left) ** (1 / stiffness), at_cap)
 
-    root = jnp.sqrt(ratio * jnp.clip(powers / state.previous, 1 / MAX_CHANGE, MAX_CHANGE))
+    root = jnp.sqrt(ratio * momentum)
     following = jnp.clip(jnp.where(held, powers, powers * root * jnp.sqrt(root)), least, 1)
-    if objective.max_sinr is not None:
-        ceiling = objective.max_sinr * problem.interference(powers)
-        discounts = jnp.where(following > ceiling, jnp.clip(1 / ratio, least**0.25, 1), 1)
-        following = jnp.clip(ceiling, least, following)
-
-    # Scaling all powers up raises every SINR, which is of use unless there are caps.
     loads = matvec(problem.budgets, following)
-    norm = jnp.maximum(largest(following), largest(loads)) if len(loads) else largest(following)
-    norm = norm if discounts is None else jnp.maximum(norm, 1)
+    norm = _divisor(objective, largest(jnp.append(following, loads)))
     return State(following / norm, powers, loads / norm, state.multipliers, state.costs, discounts)
 
 
@@ -123,7 +129,8 @@ def quiet_powers(objective: Objective, state: State) -> Array:
     problem = objective.tangent(state.powers)
     nat = jnp.minimum(optimality.scale(problem, state.powers), largest(problem.weights))
     nat = jnp.maximum(nat, optimality.floor(nat.dtype))
-    return QUIET * nat / jnp.maximum(marginals(problem, state.powers).harm + state.costs, nat)
+    cost = objective.marginals(problem, state.powers).harm + state.costs
+    return QUIET * nat / jnp.maximum(cost, nat)
 
 
 def scored(objective: Objective, state: State) -> tuple[State, Array]:
@@ -138,6 +145,11 @@ def scored(objective: Objective, state: State) -> tuple[State, Array]:
     value = objective.value(powers)
     state = moved(objective, state, powers)._replace(previous=state.previous)
     return state, jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+def _divisor(objective: Objective, norm: Array) -> Array:
+    """Scales powers down to the limits, and up to them if that is sure to help."""
+    return norm if objective.scaling_helps else jnp.maximum(norm, 1)
 
 
 def _update_multipliers(problem: Problem, state: State, gradient: Array) -> State:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
 from jaxsumrate.linalg import vecmat
-from jaxsumrate.optimality import kkt_residual
+from jaxsumrate.optimality import KktPoint, kkt_residual, marginals
 from jaxsumrate.problem import Problem, single_affine, sinr, sum_rate, user_vector, with_stand_ins
 from jaxsumrate.region import regular_boundary
 from jaxsumrate.solvers.bisection import budget_multipliers
@@ -82,8 +82,8 @@ def step(problem: Problem, state: State) -> State:
 def first_order_solution(problem: Problem, powers: Array) -> Solution:
     """The solution for powers that come without multipliers: a WMMSE step supplies them."""
     powers = problem.within_limits(powers)
-    multipliers = step(problem, init(problem, powers)).multipliers
-    residual = kkt_residual(problem, powers, multipliers, sum_rate(problem, powers))
+    point = KktPoint(powers, step(problem, init(problem, powers)).multipliers)
+    residual = kkt_residual(problem, point, marginals(problem, powers), sum_rate(problem, powers))
     return make_solution(problem, powers, residual, FIRST_ORDER_TOLERANCE)
 
 

@@ -1,5 +1,6 @@
 """Optima that no single start leads to."""
 
+import jax
 import numpy as np
 import scipy.linalg
 from numpy.testing import assert_allclose
@@ -50,3 +51,13 @@ def test_a_warm_start_is_never_made_worse_and_silence_is_left():
         assert jsr.solve(problem, start=best.powers).sum_rate >= best.sum_rate * (1 - 1e-10)
         from_silence = jsr.solve(problem, start=0)
         assert from_silence.status == jsr.Status.CONVERGED and from_silence.sum_rate > 0
+
+
+def test_more_effort_never_loses_and_sometimes_gains():
+    config, gains = jsr.networks.D2DConfig(users=100, side_m=300), []
+    for seed in range(12):
+        problem = jsr.networks.d2d(jax.random.key(seed), config)
+        longer = jsr.solve(problem, effort=6)
+        assert longer.status == jsr.Status.CONVERGED
+        gains.append(longer.sum_rate / jsr.solve(problem).sum_rate - 1)
+    assert min(gains) > -1e-10 and max(gains) > 1e-4
