@@ -62,6 +62,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     solve = command("solve", "choose the powers for a network or a stack of drops")
     add = solve.add_argument
     add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse"], default="auto")
+    add("--effort", type=int, default=1, help="search this many times over, from other starts")
     add("--certify", action="store_true", help="prove how close to the global optimum it is")
     _add_reading(solve)
     _add_results(solve, tolerance="1e-4", seconds=60)

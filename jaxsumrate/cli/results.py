@@ -14,7 +14,7 @@ from jaxsumrate.files.loading import Network
 
 MISSING = {"f": np.nan, "U": "invalid"}
 # The flags that a result records, beside those that say how the file was read.
-SETTINGS = ("command", "file", "method", "certify", "powers", "max_seconds")
+SETTINGS = ("command", "file", "method", "effort", "certify", "powers", "max_seconds")
 
 
 def certified(network: Network, options: Namespace) -> Any:

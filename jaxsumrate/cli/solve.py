@@ -1,7 +1,6 @@
 """`jaxsumrate solve`."""
 
 import argparse
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,10 +18,12 @@ def run(options: argparse.Namespace) -> int:
     """Solves, prints, saves and plots. Returns 1 if some drop has no answer or is infeasible."""
     if options.certify and options.method != "auto":
         raise ValueError("--certify finds its own solution: leave out --method")
+    if options.effort != 1 and (options.certify or options.method != "auto"):
+        raise ValueError("--effort is for the default search: leave out --certify and --method")
     network, problems = networks.read(options)
     goal = _checked_goal(network.goal, options)
     certificate = results.certified(network, options) if options.certify else None
-    found = report.fields(certificate or _solve(problems, goal, options.method))
+    found = report.fields(certificate or _solve(problems, goal, options.method, options.effort))
     status, infeasible = found["status"], found["status"] == "infeasible"
     if (low := goal.min_rates) is not None:
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
@@ -53,26 +54,25 @@ def _checked_goal(goal: Goal, options: argparse.Namespace) -> Goal:
     return goal
 
 
-def _solve(problems: Problem, goal: Goal, method: str) -> Solution:
+def _solve(problems: Problem, goal: Goal, method: str, effort: int) -> Solution:
     """One drop after another. A field that all share goes to the device once."""
     limits = [key for key in goal.stated() if key != "fairness"]
 
     def solve_all(*fields: jax.Array) -> tuple[jax.Array, ...]:
         def solve_drop(index: jax.Array) -> Solution:
             own = [field[index % len(field)] for field in fields]
-            problem = Problem(*own[:5])
-            rates: dict[str, Any] = dict(zip(limits, own[5:], strict=True))
+            problem, rates = Problem(*own[:5]), dict(zip(limits, own[5:], strict=True))
             if goal.fairness == MAX_MIN:
                 return methods.max_min(problem)
             if goal.fairness:
-                return methods.alpha_fair(problem, goal.fairness, **rates)
-            return methods.solve(problem, method=method, **rates)
+                return methods.alpha_fair(problem, goal.fairness, effort=effort, **rates)
+            return methods.solve(problem, method=method, effort=effort, **rates)
 
         return tuple(jax.lax.map(solve_drop, np.arange(max(map(len, fields)))))
 
     coupling, *rest = map(np.asarray, (*problems, *(getattr(goal, key) for key in limits)))
     fields = [coupling, *(field if field.strides[0] else field[:1] for field in rest)]
-    name = f"solve {method} {limits} {goal.fairness}"
+    name = f"solve {method} {effort} {limits} {goal.fairness}"
     return Solution(*cache.call_traced_once(name, solve_all, fields))
 
 

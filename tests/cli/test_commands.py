@@ -274,6 +274,22 @@ def test_minimum_rates_out_of_reach(run, flag):
     assert saved["status"] == "infeasible" and saved["target_share"] == pytest.approx(share)
 
 
+def test_each_effort_reaches_the_solver_past_the_cache(run, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    efforts, solve = [], jsr.solve
+
+    def spy(problem, **keywords):
+        efforts.append(keywords["effort"])
+        return solve(problem, **keywords)
+
+    monkeypatch.setattr("jaxsumrate.solvers.methods.solve", spy)
+    for effort in (1, 2):
+        result = strict_json(run(f"solve net.json --json --bits --effort {effort}").out)
+        assert result["settings"]["effort"] == effort
+        assert_allclose(result["sum_rate"], BITS)
+    assert efforts == [1, 2]
+
+
 def test_fairness(run):
     problem = jsr.from_gains(**published("four_links"))
     for rule, solution in {
@@ -288,6 +304,8 @@ def test_fairness(run):
     ("flags", "message"),
     [
         ("--fairness 1 --certify", "not a fair utility"),
+        ("--effort 2 --certify", "--effort is for the default search"),
+        ("--effort 0", "effort"),
         ("--max-rate 1 --method hsd", "needs --method auto"),
         ("--fairness max-min --min-rate 1", "takes no rate limits"),
     ],
