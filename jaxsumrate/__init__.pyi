@@ -26,6 +26,7 @@ from .problem import from_gains as from_gains
 from .problem import make_problem as make_problem
 from .problem import sinr as sinr
 from .problem import sum_rate as sum_rate
+from .projection import hsd as hsd
 from .projection import hsd_step as hsd_step
 from .projection import subgradient_projection as subgradient_projection
 from .region import powers_for_rates as powers_for_rates

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsumrate.linalg import (
     largest,
     matmul,
     matvec,
+    sum_to_one,
     sums,
     total,
     vecmat,
@@ -42,14 +44,6 @@ class Eigenpair(NamedTuple):
     right: Array
     left: Array
     converged: Array
-
-
-class _Iteration(NamedTuple):
-    """A high power of the shifted matrix, and the eigenpair that was last read off it."""
-
-    squarings: Array
-    power: Array
-    pair: Eigenpair
 
 
 class _Squaring(NamedTuple):
@@ -103,6 +97,7 @@ def _perron(matrix: Array) -> Eigenpair:
 @jax.custom_jvp
 def differentiable(matrix: Array, pair: Eigenpair) -> Eigenpair:
     """Returns `pair`, which was found for `matrix` by any means, as a function of `matrix`."""
+    chex.assert_shape([pair.right, pair.left], matrix.shape[:1])
     return pair
 
 
@@ -137,28 +132,27 @@ def _differentiate(
 @batch_innermost
 def _power_iteration(matrix: Array) -> Eigenpair:
     size = len(matrix)
+    chex.assert_shape(matrix, (size, size, ...))
     estimate = _estimate_root(matrix)
     scaled = matrix * (1 / jnp.where(estimate > 0, estimate, 1))[None, None]
     identity = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * estimate.ndim)
 
-    def unsolved(state: _Iteration) -> Array:
-        return ~state.pair.converged & (estimate > 0)
+    def unfinished(carry: tuple[_Squaring, Eigenpair]) -> Array:
+        return jnp.any(carry[0].unfinished & (carry[0].squarings < MAX_SQUARINGS))
 
-    def unfinished(state: _Iteration) -> Array:
-        return jnp.any(unsolved(state) & (state.squarings < MAX_SQUARINGS))
-
-    def refine(state: _Iteration) -> _Iteration:
-        last = _square_to_rank_one(_Squaring(state.squarings, state.power, unsolved(state)))
-        return _Iteration(last.squarings, last.power, _read_pair(scaled, last.power))
+    def refine(carry: tuple[_Squaring, Eigenpair]) -> tuple[_Squaring, Eigenpair]:
+        last = _square_to_rank_one(carry[0])
+        pair = _read_pair(scaled, last.power)
+        return last._replace(unfinished=~pair.converged & (estimate > 0)), pair
 
     power, _ = _normalise(scaled + SHIFT * identity)
     blank = Eigenpair(estimate, matrix[0], matrix[0], jnp.zeros_like(estimate, bool))
-    first = _Iteration(jnp.zeros_like(estimate), power, blank)
-    pair = lax.while_loop(unfinished, refine, first).pair
+    first = _Squaring(jnp.zeros_like(estimate), power, estimate > 0)
+    _, pair = lax.while_loop(unfinished, refine, (first, blank))
 
     # A matrix without cycles has root 0, and its empty columns and rows are the eigenvectors.
     acyclic = estimate == 0
-    null_left, null_right = (_sum_to_one((s == 0).astype(matrix.dtype)) for s in sums(matrix))
+    null_left, null_right = (sum_to_one((s == 0).astype(matrix.dtype)) for s in sums(matrix))
     return Eigenpair(
         jnp.where(acyclic, 0, pair.root * estimate),
         jnp.where(acyclic[None], null_right, pair.right),
@@ -194,19 +188,14 @@ def _square_to_rank_one(first: _Squaring) -> _Squaring:
 
 
 def _read_pair(matrix: Array, power: Array) -> Eigenpair:
-    """Reads both eigenvectors off a high power of the shifted matrix, and checks them."""
+    """Reads both eigenvectors off a high power of the shifted matrix, and checks their brackets."""
 
     def multiply(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
         return matvec(power, vectors[0]), vecmat(vectors[1], power)
 
     right, left = lax.fori_loop(1, _products(len(power)), multiply, sums(power))
     # One product with the unshifted matrix gives exact zeros for empty rows and columns.
-    return checked_pair(matrix, matvec(matrix, right), vecmat(left, matrix))
-
-
-def checked_pair(matrix: Array, right: Array, left: Array) -> Eigenpair:
-    """Makes a pair of two candidate vectors; it has converged if both brackets are closed."""
-    right, left = _sum_to_one(right), _sum_to_one(left)
+    right, left = sum_to_one(matvec(matrix, right)), sum_to_one(vecmat(left, matrix))
     right_image, left_image = matvec(matrix, right), vecmat(left, matrix)
     root = total(left * right_image) / total(left * right)
 
@@ -255,7 +244,3 @@ def _normalise(power: Array) -> tuple[Array, Array]:
         # Along a long cycle the diagonal fills late, and its trace would overflow the square.
         trace += power[0].sum() * jnp.finfo(power.dtype).tiny ** (1 / 3)
     return power * (1 / trace)[None, None], trace
-
-
-def _sum_to_one(vector: Array) -> Array:
-    return vector * (1 / total(vector))[None]

@@ -20,8 +20,6 @@ SMALL = 16
 # OpenBLAS starts threads for larger triangles, which on a busy machine is several times slower.
 PANEL = 24
 
-Rows = list[list[Array]]
-
 
 def total(array: Array) -> Array:
     """Sum over the first axis."""
@@ -31,6 +29,11 @@ def total(array: Array) -> Array:
 def largest(array: Array) -> Array:
     """Maximum over the first axis."""
     return functools.reduce(jnp.maximum, array) if len(array) <= TINY else array.max(axis=0)
+
+
+def sum_to_one(vector: Array) -> Array:
+    """`vector` over its sum."""
+    return vector * (1 / total(vector))[None]
 
 
 def rounding_margin(vector: Array) -> float:
@@ -81,27 +84,8 @@ def heaviest_short_cycle(matrix: Array) -> Array:
     return largest(largest(square_root * square_root.swapaxes(0, 1)))
 
 
-def scale_rows(vector: Array, matrix: Array) -> Array:
-    """`diag(vector) @ matrix`. Column by column, its reverse derivative needs no reduction."""
-    if len(vector) > TINY:
-        return jnp.einsum("i,ij->ij", vector, matrix)
-    return jnp.stack([vector * column for column in matrix.T], axis=1)
-
-
-def scaled_entries(vector: Array, matrix: Array) -> Rows:
-    """`diag(vector) @ matrix` for a tiny matrix, entry by entry."""
-    return [[scale * entry for entry in row] for scale, row in zip(vector, matrix, strict=True)]
-
-
-def shifted(shift: Array, matrix: Rows) -> Rows:
-    """`shift I - matrix`."""
-    return [
-        [shift - a if i == j else -a for j, a in enumerate(row)] for i, row in enumerate(matrix)
-    ]
-
-
-def factorise(matrix: Rows) -> Rows:
-    """LU factors of a tiny matrix, unpivoted, with the pivots on the diagonal."""
+def _factorise(matrix: list[list[Array]]) -> tuple[list[list[Array]], Array]:
+    """Unpivoted LU factors of a tiny matrix, and whether all of its pivots are positive."""
     rows = [list(row) for row in matrix]
     for k, pivot_row in enumerate(rows):
         reciprocal = 1 / pivot_row[k]
@@ -109,21 +93,7 @@ def factorise(matrix: Rows) -> Rows:
             row[k] = row[k] * reciprocal
             for j in range(k + 1, len(rows)):
                 row[j] = row[j] - row[k] * pivot_row[j]
-    return rows
-
-
-def substitute(factors: Rows, right_side: list[Array], *, transposed: bool = False) -> list[Array]:
-    """Solves the system that `factorise` was given, or its transpose."""
-    rows = list(zip(*factors, strict=True)) if transposed else factors
-    x, indices = list(right_side), range(len(right_side))
-    reciprocals = [1 / rows[i][i] for i in indices]
-    for i in indices:
-        x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[:i]), x[i])
-        x[i] = x[i] * reciprocals[i] if transposed else x[i]
-    for i in reversed(indices):
-        x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[i + 1 :]), x[i])
-        x[i] = x[i] if transposed else x[i] * reciprocals[i]
-    return x
+    return rows, functools.reduce(jnp.logical_and, (row[k] > 0 for k, row in enumerate(rows)))
 
 
 def solve_definite(matrix: Array, vector: Array) -> Array:
@@ -131,9 +101,14 @@ def solve_definite(matrix: Array, vector: Array) -> Array:
     if len(matrix) > TINY:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((lower, True), vector)
-    factors = factorise([list(row) for row in matrix])
-    definite = _pivots_are_positive(factors)
-    return jnp.stack([jnp.where(definite, x, jnp.nan) for x in substitute(factors, list(vector))])
+    rows, definite = _factorise([list(row) for row in matrix])
+    x, indices = list(vector), range(len(vector))
+    for i in indices:
+        x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[:i]), x[i])
+    for i in reversed(indices):
+        x[i] = functools.reduce(jnp.subtract, (rows[i][j] * x[j] for j in indices[i + 1 :]), x[i])
+        x[i] = x[i] * (1 / rows[i][i])
+    return jnp.stack([jnp.where(definite, entry, jnp.nan) for entry in x])
 
 
 def radius_is_below(matrix: Array, row_scales: Array, bound: Array) -> Array:
@@ -148,7 +123,10 @@ def radius_is_below(matrix: Array, row_scales: Array, bound: Array) -> Array:
     """
     size = len(matrix)
     if size <= TINY:
-        return _pivots_are_positive(factorise(shifted(bound, scaled_entries(row_scales, matrix))))
+        rows = [[-scale * a for a in row] for scale, row in zip(row_scales, matrix, strict=True)]
+        for k, row in enumerate(rows):
+            row[k] += bound
+        return _factorise(rows)[1]
 
     def eliminate(k: Array, entries: Array) -> Array:
         below = jnp.arange(size)[:, None] > k
@@ -157,10 +135,6 @@ def radius_is_below(matrix: Array, row_scales: Array, bound: Array) -> Array:
 
     entries = lax.fori_loop(0, size - 1, eliminate, row_scales[:, None] * matrix[:, :, None])
     return jnp.all(diagonal(entries) < bound[None], axis=0)
-
-
-def _pivots_are_positive(factors: Rows) -> Array:
-    return functools.reduce(jnp.logical_and, (row[k] > 0 for k, row in enumerate(factors)))
 
 
 def inverse_cholesky(matrix: Array) -> Array:

@@ -1,7 +1,6 @@
 """The achievable region: its spectral radius function, and the way from rates back to powers.
 
-`radius` has the public functions. They hand an affine problem to `affine`, which tries the shortcut
-in `secular` for a few users, and a general problem to `nonlinear`.
+`radius` has the public functions. They hand each kind of problem to `affine` or to `nonlinear`.
 """
 
 from jaxsumrate.region.point import Boundary

@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,6 +52,7 @@ def boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) ->
 @jax.jit
 def regular_boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) -> Boundary:
     """`boundary`, for a problem in which nobody is off."""
+    chex.assert_shape(sinr, problem.p_max.shape[-1:])
     return _routines(problem).boundary(problem, sinr, guess)
 
 
@@ -79,16 +81,17 @@ def powers_for_rates(problem: AnyProblem, rates: ArrayLike) -> PowersForRates:
 def _least_powers(problem: AnyProblem, sinr: Array) -> PowersForRates:
     hopeless = (problem.p_max == 0) & (sinr > 0)
     sinr, problem = jnp.where(problem.p_max == 0, 0, sinr), with_stand_ins(problem)
-    point, on = regular_boundary(problem, sinr), sinr > 0
-    unit = lax.stop_gradient(point.positive_powers(problem.p_max))
+    point, on = regular_boundary(*lax.stop_gradient((problem, sinr))), sinr > 0
+    unit = point.positive_powers(lax.stop_gradient(problem.p_max))
     powers = jnp.where(on, _routines(problem).fixed_point(problem, sinr, unit), 0)
 
     reached = jnp.all(jnp.isfinite(powers) & ((powers > 0) | ~on))
     feasible = point.converged & (point.radius <= 1 + bracket_tolerance(len(sinr), sinr.dtype))
     # On the boundary the system is nearly singular, but there the Perron vector is the answer.
     spoilt = feasible & ~(reached & (problem.norm(powers) <= 1))
+    on_edge = point.powers + jnp.where(reached, powers - lax.stop_gradient(powers), 0)
     powers = jnp.where(reached | ~on, powers, jnp.inf)
-    powers = jnp.where(hopeless, jnp.inf, jnp.where(spoilt, point.powers, powers))
+    powers = jnp.where(hopeless, jnp.inf, jnp.where(spoilt, on_edge, powers))
     return PowersForRates(powers, feasible & ~hopeless.any())
 
 

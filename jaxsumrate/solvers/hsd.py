@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +17,7 @@ from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, total
 from jaxsumrate.optimality import weight_scale
 from jaxsumrate.problem import AnyProblem, Problem, single, sinr, user_vector, with_stand_ins
-from jaxsumrate.projection import hsd_step
+from jaxsumrate.projection import Evaluation, HsdState, hsd
 from jaxsumrate.region import Boundary, regular_boundary, sinr_for_rates
 from jaxsumrate.schedules import geometric, power_law
 from jaxsumrate.solvers.solution import (
@@ -57,13 +58,6 @@ class Domain(NamedTuple):
 
 RATE = Domain(to_sinr=sinr_for_rates, to_rates=jnp.asarray, from_sinr=jnp.log1p)
 SINR = Domain(to_sinr=jnp.asarray, to_rates=jnp.log1p, from_sinr=jnp.asarray)
-
-
-class State(NamedTuple):
-    """The iterate, and the previous one's eigenproblem as a guess for its own."""
-
-    point: Array
-    guess: Boundary
 
 
 class Run(NamedTuple):
@@ -135,19 +129,21 @@ def scaled(
 
 
 def step(
-    problem: AnyProblem, domain: Domain, upper: Array, state: State, step_size: Array
-) -> State:
-    """One iteration of either algorithm, in the box from 0 to `upper`."""
+    problem: AnyProblem, domain: Domain, upper: Array, point: Array, state: HsdState, size: Array
+) -> tuple[Array, HsdState]:
+    """One iteration of either algorithm, from one point in the box `[0, upper]` to the next."""
+    chex.assert_equal_shape([point, problem.weights])
 
     def objective(point: Array) -> Array:
         return -total(problem.weights * domain.to_rates(point))
 
     def constraint(point: Array) -> tuple[Array, Boundary]:
-        found = regular_boundary(problem, domain.to_sinr(point), state.guess)
+        found = regular_boundary(problem, domain.to_sinr(point), guess=state.evaluation.aux)
         return found.radius, found
 
-    point, seen = hsd_step(objective, constraint, state.point, step_size, upper=upper, has_aux=True)
-    return State(point, seen.aux)
+    optimiser: Any = hsd(constraint, size, upper=upper, has_aux=True)
+    move, following = optimiser.update(jax.grad(objective)(point), state, point)
+    return point + move, following
 
 
 @functools.partial(jax.jit, static_argnames=("domain", "finish"))
@@ -158,17 +154,19 @@ def run(
     upper = domain.from_sinr(BOX_FACTOR * (1 + jnp.max(problem.solo_sinr())))
     start, problem = jnp.where(problem.p_max == 0, 0, start), with_stand_ins(problem)
 
-    def advance(state: State, step_size: Array) -> tuple[State, tuple[Array, Boundary]]:
-        following = step(problem, domain, upper, state, step_size)
-        return following, (state.point, following.guess)
+    def advance(carry: tuple[Array, HsdState], size: Array) -> tuple[Any, HsdState]:
+        point, state = step(problem, domain, upper, *carry, size)
+        return (point, state), state
 
     no_guess = Boundary(start[0], problem.p_max, jnp.array(0), jnp.array(False))
-    last, history = lax.scan(advance, State(start, no_guess), step_sizes)
-    iterates, (radii, _, _, converged) = history
+    first = HsdState(jnp.int32(0), start, Evaluation(start[0], no_guess))
+    # A first step of size 0 only projects the start, with which the paper begins.
+    (_, last), history = lax.scan(advance, (start, first), jnp.pad(step_sizes[:-1], (1, 0)))
+    _, iterates, (radii, boundaries) = history
     sum_rates = domain.to_rates(iterates) @ problem.weights
     # The iterate is just outside the region; its Perron vector gives the nearby boundary point.
-    solution = finish(problem, domain, Run(iterates, step_sizes, last.guess.powers))
-    status = jnp.where(converged.all(), solution.status, jnp.int32(Status.NUMERICAL_FAILURE))
+    solution = finish(problem, domain, Run(iterates, step_sizes, last.evaluation.aux.powers))
+    status = jnp.where(boundaries.converged.all(), solution.status, Status.NUMERICAL_FAILURE.value)
     return Trace(iterates, sum_rates, radii, solution._replace(status=status))
 
 

@@ -8,12 +8,26 @@ import numpy as np
 import pytest
 from support import ROOT
 
+# Runs a script, and prints a line whenever its compiled code has done a power iteration.
+SPY = """
+import os, runpy, sys, jax
+from jaxsumrate import eigenpair
+def spy(matrix, original=eigenpair._power_iteration):
+    pair = original(matrix)
+    jax.debug.print("power iteration: {}", pair.root)
+    return pair
+eigenpair._power_iteration = spy
+del sys.argv[0]
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
 
 @pytest.fixture
 def table(tmp_path):
-    def table(name):
+    def table(name, *flags):
         script = ROOT / "experiments" / f"{name}.py"
-        subprocess.run([sys.executable, script, "--quick", "--out", tmp_path], check=True)
+        subprocess.run([sys.executable, *flags, script, "--quick", "--out", tmp_path], check=True)
         assert {path.suffix for path in tmp_path.glob(f"{name}.*")} == {".csv", ".pdf", ".png"}
         header, *rows = csv.reader((tmp_path / f"{name}.csv").read_text().splitlines())
         return dict(zip(header, np.array(rows).T, strict=True))
@@ -22,12 +36,14 @@ def table(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["figure1", "figure2"])
-def test_figures_start_like_the_committed_ones(table, name):
+def test_figures_call_the_power_iteration_and_start_like_the_committed_ones(table, name, capfd):
     with (ROOT / "paper_figures" / f"{name}.csv").open() as file:
         committed = list(csv.DictReader(file))[:30]
-    for column, values in table(name).items():
+    for column, values in table(name, "-c", SPY).items():
         expected = [float(row[column]) for row in committed]
         np.testing.assert_allclose(values.astype(float), expected, rtol=1e-8)
+    # Each of the four methods needs a spectral radius for each of its iterates.
+    assert capfd.readouterr().out.count("power iteration") >= 4 * len(committed)
 
 
 def test_convexity_table(table):

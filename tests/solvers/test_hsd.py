@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from support import (
 )
 
 import jaxsumrate as jsr
+from jaxsumrate.solvers import hsd
 
 ALGORITHMS = [jsr.hsd_rate, jsr.hsd_sinr, jsr.wmmse]
 
@@ -61,6 +63,27 @@ def test_new_values_and_schedules_do_not_compile_again(caplog):
         assert not caplog.records
         jax.jit(lambda x: x + 1)(1.0)
         assert caplog.records
+
+
+def test_the_step_is_traced_once_whatever_the_values(monkeypatch):
+    monkeypatch.setattr(hsd, "step", chex.assert_max_traces(hsd.step, n=1))
+    for n, schedule in enumerate([None, optax.constant_schedule(0.01), lambda count: 1]):
+        jsr.hsd_rate(case_problem(f"three_users_{n}"), steps=17, schedule=schedule, start=n)
+    with pytest.raises(AssertionError, match="traced > 1 times"):
+        jsr.hsd_rate(case_problem("three_users_0"), steps=18)
+
+
+def test_algorithm_1_is_the_optimiser_on_the_spectral_radius():
+    problem, point = case_problem("three_users_weighted"), jnp.full(3, 0.01)
+    radius = lambda rates: jsr.spectral_radius(problem, jnp.expm1(rates))  # noqa: E731
+    optimiser = jsr.hsd(radius, jsr.schedules.power_law(0.4))
+
+    def advance(carry, _):
+        move, state = optimiser.update(-problem.weights, carry[1], carry[0])
+        return (optax.apply_updates(carry[0], move), state), state.iterate
+
+    _, iterates = jax.lax.scan(advance, (point, jax.jit(optimiser.init)(point)), length=199)
+    assert_allclose(iterates, jsr.hsd_rate(problem, start=point).iterates[1:], rtol=1e-10)
 
 
 def test_vmap_sweeps_a_schedule_and_optax_schedules_work():
