@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,11 +56,6 @@ class Network(NamedTuple):
     axes: Axes
     users: Users
     full_power: Any
-
-    @property
-    def drops_last(self) -> bool:
-        """Whether the file has its drops along the last axis."""
-        return self.axes.last
 
 
 class Study(NamedTuple):
@@ -170,19 +165,8 @@ def read_network(
     if users is not None:
         checks.require_count("--users", users)
     reading = Reading(scale, transpose, batch_axis, bits, users, multicell)
-    with opened(path, of_samples=users is not None) as contents:
+    with formats.opened(path, of_samples=users is not None) as contents:
         return _read_contents(contents, variables or {}, overrides, reading)
-
-
-@contextlib.contextmanager
-def opened(path: str | Path, of_samples: bool) -> Iterator[Contents]:
-    """The file's variables. An error about them names the file, and is safe to print."""
-    try:
-        with formats.opened(path, of_samples=of_samples) as contents:
-            yield contents
-    except (OverflowError, ValueError) as error:
-        source = "standard input" if str(path) == "-" else path
-        raise ValueError(printable(f"{source}: {error}")) from None
 
 
 def _read_contents(
@@ -250,7 +234,6 @@ def _read_contents(
 
 
 def _read(key: str, variable: Variable, read_sheet: Callable[[Sheet], Table]) -> Table:
-    limits.require_fits(key, variable.shape)
     value = variable.read()
     try:
         return read_sheet(value) if isinstance(value, Sheet) else Table(value)

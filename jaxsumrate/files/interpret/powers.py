@@ -11,7 +11,8 @@ from jaxsumrate import checks, units
 from jaxsumrate.files.escapes import as_cell
 from jaxsumrate.files.interpret import labels, names, sheets
 from jaxsumrate.files.interpret.tables import Table
-from jaxsumrate.files.loading import Network, opened, power_unit
+from jaxsumrate.files.loading import Network, power_unit
+from jaxsumrate.files.readers import formats
 from jaxsumrate.files.readers.cells import Row, Sheet, counts_upwards
 from jaxsumrate.files.readers.contents import BARE, NUMBERS, Contents
 
@@ -48,7 +49,7 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
         variable: its name in the file. By default `powers`, or else the only one that fits.
     """
     shape = network.drops or 1, network.axes.users
-    with opened(path, of_samples=True) as contents:
+    with formats.opened(path, of_samples=True) as contents:
         name = names.look_up(contents, variable) if variable else _find(contents, network)
         table, unit, drops_first, beside = _stored(contents, name, shape, network)
         is_schedule = _is_schedule(table.values)

@@ -25,7 +25,7 @@ _MISSING = re.compile(r"N/?A|<NA>|null|None|#[A-Z/0]+[!?]?|-+", re.IGNORECASE)
 def matrix(sheet: Sheet, users: int | None = None, batch_axis: int | None = None) -> Table:
     """The square matrix on a sheet. Given the number of users, it may hold flattened samples."""
     if users is None:
-        table = tables.read_matrix(sheet.calculated(), sheet.delimiter)
+        table = tables.read_matrix(sheet.rows, sheet.delimiter)
         # Digits are the same in every code page, so a wrong guess matters only to the labels.
         names = (table.row_labels or []) + (table.column_labels or [])
         if sheet.caution and not all(name.isascii() for name in names):
@@ -41,7 +41,7 @@ def matrix(sheet: Sheet, users: int | None = None, batch_axis: int | None = None
 
 def samples(sheet: Sheet, shapes: Sequence[Shape], users: Users) -> Table:
     """A block of numbers of one of these shapes. Unlike a square, it may not show a lost row."""
-    rows, numbered, columns = tables.find_block(sheet.calculated())
+    rows, numbered, columns = tables.find_block(sheet.rows)
     blocks = list(_without_labels(rows, numbered, columns, users))[::-1]
     fitting = [
         (own, across)
@@ -76,7 +76,7 @@ def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
     The values are left as text, since they may carry units.
     """
     is_text = key in ("labels", "power_unit", "fairness")
-    rows, body, columns = _find_values(sheet.calculated(), is_text)
+    rows, body, columns = _find_values(sheet.rows, is_text)
     sizes = {users.number} if key in ("labels", "budgets") else {1, users.number, drops or 1}
     sizes = {1, drops or 1} if key == "total_power" else sizes
 

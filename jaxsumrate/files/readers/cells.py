@@ -9,9 +9,6 @@ import numpy as np
 from jaxsumrate.files import limits
 from jaxsumrate.units import number, pythonic
 
-MARGIN = 64  # rows or columns of titles and labels around the largest matrix
-MAX_CELL_LENGTH = 32_767  # characters, as in Excel
-MAX_ROW_LENGTH = 1 << 20  # characters: about 250 for each cell of the widest row
 _BLOCK = 64  # cells converted at once; a label sends only its own block down the slow path
 
 _LOOSE_COMMA = re.compile(r",(?:(?![0-9])|(?<![0-9],))")
@@ -102,24 +99,24 @@ class RowCollector:
     def __init__(self, of_samples: bool = False) -> None:
         self.rows: Rows = {}
         self._of_samples = of_samples
-        self._has_header = False
+        self._has_header, self._characters = False, 0
         self._leading: list[float] = []  # of each row that has one number more than the limit
 
     def add(self, row: int, cells: list[str]) -> None:
         """Keeps the row, unless it is empty."""
         if not any(cells):
             return
-        if max(map(len, cells)) > MAX_CELL_LENGTH:
-            raise ValueError(
-                f"row {row} has a cell above the limit of {MAX_CELL_LENGTH} characters"
-            )
-        require_short_row(row, sum(map(len, cells)))
+        if row in self.rows:
+            raise ValueError(f"row {row} appears twice")
+        if max(map(len, cells)) > (most := limits.MAX_CELL_LENGTH):
+            raise ValueError(f"row {row} has a cell above the limit of {most} characters")
+        limits.require_short_row(row, length := sum(map(len, cells)))
+        self._characters += length  # a workbook's shared string can stand in millions of cells
+        limits.require_few_bytes(self._characters)
         self.rows[row] = Row(cells)
-        if self._of_samples:
-            return
-        if len(self.rows) > limits.MAX_USERS + MARGIN:
-            raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
-        self._require_few_columns(self.rows[row])
+        if not self._of_samples:
+            limits.require_few_rows(len(self.rows))
+            self._require_few_columns(self.rows[row])
 
     def _require_few_columns(self, row: Row) -> None:
         """One number too many for the limit is allowed only while it can be the row's label."""
@@ -136,45 +133,17 @@ class RowCollector:
                 limits.require_few_users(row.numbers)
 
 
-def require_short_row(row: int, length: int) -> None:
-    """Raises if a row has too many characters."""
-    if length > MAX_ROW_LENGTH:
-        raise ValueError(
-            f"row {row} is above the limit of {MAX_ROW_LENGTH} characters, which is ample for "
-            f"the limit of {limits.MAX_USERS} users"
-        )
-
-
 class Sheet(NamedTuple):
     """A workbook's sheet, or a text table.
 
     Attributes:
         rows: those that are not empty.
         title: the name on its tab.
-        uncalculated: the first cell or range whose formula has no value, if there is one.
         delimiter: between the cells of a text table.
         caution: a doubt about the encoding of a text table.
     """
 
     rows: Rows
     title: str = ""
-    uncalculated: str | None = None
     delimiter: str = ""
     caution: str | None = None
-
-    def flaw(self) -> str | None:
-        """Why the sheet cannot be read, if a formula on it has no value."""
-        return self.uncalculated and (
-            f"the formula in cell {self.uncalculated} of sheet {self.title!r} has no "
-            "calculated value: recalculate the workbook in a spreadsheet program and save it"
-        )
-
-    def calculated(self) -> Rows:
-        """The rows, provided that every formula has a value."""
-        if self.uncalculated:
-            raise ValueError(self.flaw())
-        return self.rows
-
-    def lines(self) -> list[list[str]]:
-        """All its cells, row by row."""
-        return [row.cells() for row in self.calculated().values()]

@@ -1,6 +1,6 @@
 """What every format is opened as: named variables that are read only when asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -13,6 +13,10 @@ TOO_DEEP, UNREADABLE, LONG_CELL = "nested too deeply", "unreadable", "long cell"
 # A value that a library must load to tell what it is. Its `read` gives a Variable or a Tree, and
 # the guard asks for that apart from the rest, so that a failure costs no other variable.
 CLOSED = "closed"
+_ABOVE_LIMITS = {
+    TOO_DEEP: limits.TOO_DEEP,
+    LONG_CELL: f"its cells are above the limit of {limits.MAX_PARTS}",
+}
 _ADVICE = {
     "string": "convert it with cellstr",
     "categorical": "convert it with cellstr",
@@ -58,9 +62,9 @@ class Contents(NamedTuple):
 
     variables: dict[str, Variable]
     is_workspace: bool = False
-    not_matrices: frozenset[str] = frozenset()
+    not_matrices: Sequence[str] = ()
     prefix: str = ""
-    cautions: tuple[str, ...] = ()
+    cautions: Sequence[str] = ()
     is_workbook: bool = False
 
 
@@ -74,23 +78,27 @@ def known(value: Any) -> Variable:
     return Variable(getattr(value, "shape", ()), lambda: value, TEXT if is_text else NUMBERS)
 
 
-def undecoded(kind: str, shape: tuple[int, ...] = ()) -> Variable:
-    """A value that is listed by its class, and refused only if it is needed."""
+def refused(error: ValueError, kind: str, shape: tuple[int, ...]) -> Variable:
+    """A value that is listed, and refused only if it is needed."""
 
     def refuse() -> NoReturn:
-        raise cannot_decode(kind)
+        raise error
 
     return Variable(shape, refuse, kind)
 
 
-def cannot_decode(kind: str) -> ValueError:
-    """The refusal of a value of this class."""
-    if kind == TOO_DEEP:
-        return ValueError(f"it is nested deeper than the limit of {limits.MAX_DEPTH} levels")
-    if kind == LONG_CELL:
-        return ValueError(f"its cells are above the limit of {limits.MAX_PARTS}")
+def undecoded(kind: str, shape: tuple[int, ...] = ()) -> Variable:
+    """A value of a class that cannot be read."""
     advice = _ADVICE.get(kind, "save it as a plain array")
-    return ValueError(f"its class is {kind!r}, which cannot be read: {advice}")
+    cause = _ABOVE_LIMITS.get(kind, f"its class is {kind!r}, which cannot be read: {advice}")
+    return refused(ValueError(cause), kind, shape)
+
+
+def cause_of(error: Exception) -> str:
+    """Any failure of a reader, on one line."""
+    if isinstance(error, MemoryError):
+        return "it needs more memory than is free, or than the limit on memory allows"
+    return " ".join(str(error).split()) or type(error).__name__
 
 
 def flatten(tree: Tree) -> dict[str, Variable]:
@@ -109,9 +117,14 @@ def flatten(tree: Tree) -> dict[str, Variable]:
     return variables
 
 
-def decode_name(data: bytes) -> str:
-    """Text that a binary file holds with no word of its encoding."""
+def decode_name(data: Any) -> str:
+    """Text that a binary file holds with no word of its encoding, unless a library decoded it."""
     try:
-        return data.decode()
+        return data.decode() if isinstance(data, bytes) else str(data)
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def decode_names(array: np.ndarray) -> np.ndarray:
+    """An array of such texts."""
+    return np.array([*map(decode_name, array.flat)], str).reshape(array.shape)

@@ -6,7 +6,6 @@ import functools
 import io
 import os
 import re
-import shutil
 import struct
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxsumrate.files import limits
+from jaxsumrate.files.escapes import printable
 from jaxsumrate.files.readers import charsets, guard, json_text, octave, text, unsupported
 from jaxsumrate.files.readers.cells import RowCollector, Sheet
 from jaxsumrate.files.readers.contents import (
@@ -26,6 +26,7 @@ from jaxsumrate.files.readers.contents import (
     UNREADABLE,
     Contents,
     Variable,
+    cause_of,
     known,
 )
 
@@ -44,31 +45,35 @@ def opened(path: str | Path, of_samples: bool = False) -> Iterator[Contents]:
     """Opens a file, or standard input for "-". The format is told by content, not by name.
 
     A text table has the size of a square matrix, unless it may be one `of_samples`.
+    An error about the variables, also one of the caller's, names the file and is safe to print.
     """
-    with contextlib.ExitStack() as stack:
-        if str(path) == "-" or not Path(path).is_file():
-            source = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(path, "rb"))
-            file: IO[bytes] = io.BytesIO(_read_all(source))
-        else:
-            file = stack.enter_context(open(path, "rb"))
-        suffix = Path(path).suffix.lower()
-        if binary := _explained("", _binary_format, file):
-            context, reader = f"it cannot be read as {binary[0]}", binary[1]
-            contents = _explained(
-                context, stack.enter_context, guard.opened(reader, _path(file, stack))
-            )
-        else:
-            contents = _explained("", _read_text, file, suffix, of_samples)
-        _require_within_reach(contents)
-        # A file that is one struct or one object is read as its fields.
-        prefixes = {name[: name.find(".") + 1] for name in contents.variables}
-        prefix = prefixes.pop() if len(prefixes) == 1 else ""
-        read = _read_sheet if contents.is_workbook else _read
-        variables = {
-            name.removeprefix(prefix): held._replace(read=functools.partial(read, name, held))
-            for name, held in contents.variables.items()
-        }
-        yield contents._replace(variables=variables, prefix=prefix)
+    source = "standard input" if str(path) == "-" else path
+    try:
+        with contextlib.ExitStack() as stack:
+            yield _contents(path, of_samples, stack)
+    except (OverflowError, ValueError) as error:
+        raise ValueError(printable(f"{source}: {error}")) from None
+
+
+def _contents(path: str | Path, of_samples: bool, stack: contextlib.ExitStack) -> Contents:
+    file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(path, "rb"))  # noqa: SIM115
+    if str(path) == "-" or not Path(path).is_file():
+        file = io.BytesIO(_read_all(file))
+    if binary := _explained("", _binary_format, file):
+        guarded = guard.opened(binary[1], _path(file, stack))
+        contents = _explained(f"it cannot be read as {binary[0]}", stack.enter_context, guarded)
+    else:
+        contents = _explained("", _read_text, file, Path(path).suffix.lower(), of_samples)
+    _require_within_reach(contents)
+    # A file that is one struct or one object is read as its fields.
+    prefixes = {name[: name.find(".") + 1] for name in contents.variables}
+    prefix = prefixes.pop() if len(prefixes) == 1 else ""
+    read = _read_sheet if contents.is_workbook else _read
+    variables = {
+        name.removeprefix(prefix): held._replace(read=functools.partial(read, name, held))
+        for name, held in contents.variables.items()
+    }
+    return contents._replace(variables=variables, prefix=prefix)
 
 
 def _binary_format(file: IO[bytes]) -> tuple[str, str] | None:
@@ -122,8 +127,7 @@ def _path(file: IO[bytes], stack: contextlib.ExitStack) -> str:
         return path
     path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "input")
     file.seek(0)
-    with open(path, "wb") as copy:
-        shutil.copyfileobj(file, copy)
+    Path(path).write_bytes(file.read())
     return path
 
 
@@ -174,17 +178,8 @@ def _read(name: str, variable: Variable) -> Any:
 
 def _read_sheet(title: str, variable: Variable) -> Sheet:
     """Gathers the rows as they come, so that a sheet that is too large is given up at once."""
-    collector, characters = RowCollector(), 0
-
-    def take(row: int, cells: list[str]) -> None:
-        nonlocal characters
-        if row in collector.rows:
-            raise ValueError(f"row {row} appears twice")
-        collector.add(row, cells)
-        characters += sum(map(len, cells))  # one shared string can stand in millions of cells
-        limits.require_few_bytes(characters)
-
-    _explained(f"in sheet {title!r}", variable.read, take)
+    collector = RowCollector()
+    _explained(f"in sheet {title!r}", variable.read, collector.add)
     return Sheet(dict(sorted(collector.rows.items())), title)
 
 
@@ -193,11 +188,8 @@ def _explained(context: str, function: Callable[..., Any], *arguments: Any) -> A
     try:
         with warnings.catch_warnings(action="ignore"):
             return function(*arguments)
-    except MemoryError:
-        cause = "there is not enough memory"
     except Exception as error:
-        cause = str(error) or type(error).__name__
-    raise ValueError(" ".join((f"{context}: {cause}" if context else cause).split()))
+        raise ValueError(f"{context}: " * bool(context) + cause_of(error)) from None
 
 
 def _read_all(file: IO[bytes]) -> bytes:

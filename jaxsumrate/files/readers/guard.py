@@ -15,13 +15,22 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
+import lazy_loader
 import numpy as np
 
 from jaxsumrate.files import limits
-from jaxsumrate.files.readers.contents import CLOSED, UNREADABLE, Contents, Variable, flatten
+from jaxsumrate.files.readers.contents import (
+    CLOSED,
+    UNREADABLE,
+    Contents,
+    Variable,
+    cause_of,
+    flatten,
+    refused,
+)
 
 if sys.platform == "linux":  # the one system that enforces a limit on memory
     import resource
@@ -32,6 +41,8 @@ _SECONDS_PER_VALUE = 2e-6  # ten times what the slowest compression takes
 # To list a file takes at most so much memory, and twice what zlib can make of each of its bytes.
 _LISTING_MEMORY, _MOST_GROWTH = 2 << 30, 2048
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as this; this.serve()"
+# Parts of NumPy that SciPy imports, in a third of the time to start, though readers seldom use them.
+_SELDOM_USED = ("f2py", "ma", "polynomial", "testing")
 _READY = b"ready\n"  # a line that the process echoes
 
 # Processes that wait for a file, by the id of their parent: a fork must not share them.
@@ -43,36 +54,23 @@ _has_timer = False  # only ever true in the reading process
 def opened(reader: str, path: str) -> Iterator[Contents]:
     """What the named reader finds in a file. A sheet's `read` takes a function for its rows."""
     with contextlib.closing(_Client(reader, path)) as client:
-        listing, details = client.ask(["list"])
-        variables, cautions = {}, details.pop("cautions")
-
-        def remote(names: list[str], shape: list[int], kind: str, axis: int | None) -> Variable:
-            return Variable(tuple(shape), functools.partial(client.ask, names), kind, axis)
-
-        for name, shape, kind, axis in listing:
-            if kind != CLOSED:
-                variables[name] = remote(["read", name], shape, kind, axis)
-                continue
+        contents = client.listing(None)
+        variables: dict[str, Variable] = {}
+        cautions = [*contents.cautions]
+        for name, variable in contents.variables.items():
             try:
-                for inner, *about in client.ask(["list", name]):
-                    variables[inner] = remote(["read", name, inner], *about)
+                is_closed = variable.kind == CLOSED
+                variables |= client.listing(name).variables if is_closed else {name: variable}
             except ValueError as error:
-                variables[name] = Variable(
-                    tuple(shape), functools.partial(_fail, error), UNREADABLE
-                )
+                variables[name] = refused(error, UNREADABLE, variable.shape)
                 cautions.append(f"{name!r} was passed over: {error}")
-        details["not_matrices"] = frozenset(details["not_matrices"])
-        yield Contents(variables, cautions=tuple(cautions), **details)
+        yield contents._replace(variables=variables, cautions=cautions)
 
 
 def prepare(reader: str) -> None:
     """Starts the process early, so that it imports its library while the caller does other work."""
     if os.getpid() not in _idle:
         _idle[os.getpid()] = _start(reader)
-
-
-def _fail(error: ValueError) -> None:
-    raise error
 
 
 class _Client:
@@ -82,11 +80,20 @@ class _Client:
         self._file = [reader, path]
         self._process: Any = None
 
-    def ask(self, request: list[str], take: Callable[..., None] | None = None) -> Any:
+    def listing(self, within: str | None) -> Contents:
+        """The variables of the file, or those within a closed one."""
+        listed, *details = self._ask(within, None)
+        variables = {
+            name: Variable(tuple(shape), functools.partial(self._ask, within, name), *about)
+            for name, (shape, *about) in listed.items()
+        }
+        return Contents(variables, *details)
+
+    def _ask(self, within: str | None, name: str | None, take: Any = None) -> Any:
         if self._process is None or self._process.poll() is not None:
             _stop(self._process)
             self._process = _ready_process(self._file[0])
-        return self._exchange([*self._file, *request], take)
+        return self._exchange([*self._file, within, name], take)
 
     def close(self) -> None:
         """Closes the file, and keeps the process if no other one is waiting."""
@@ -97,7 +104,7 @@ class _Client:
                     return
         _stop(self._process)
 
-    def _exchange(self, request: list[str], take: Any) -> Any:
+    def _exchange(self, request: list[str | None], take: Any) -> Any:
         process = self._process
         try:
             process.stdin.write(json.dumps(request).encode() + b"\n")
@@ -170,6 +177,8 @@ def serve() -> None:
     global _has_timer
     _has_timer = hasattr(signal, "setitimer")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    for part in _SELDOM_USED:
+        vars(np).setdefault(part, lazy_loader.load(f"numpy.{part}"))
     with contextlib.suppress(ImportError):  # which a request will report
         importlib.import_module(f"{__package__}.{sys.argv[1]}")
     server = _Server()
@@ -181,12 +190,8 @@ def serve() -> None:
         try:
             request = json.loads(line)
             _send_value(server.answer(*request) if request else server.close())
-        except MemoryError:
-            _send(
-                {"error": "it needs more memory than is free, or than the limit on memory allows"}
-            )
         except Exception as error:
-            _send({"error": str(error) or type(error).__name__})
+            _send({"error": cause_of(error)})
 
 
 class _Server:
@@ -194,36 +199,30 @@ class _Server:
 
     def __init__(self) -> None:
         self._stack = contextlib.ExitStack()
-        self.close()
+        self._held: dict[str | None, Contents] = {}
 
     def close(self) -> Any:
-        self._contents: Contents | None = None
-        self._within: dict[str, dict[str, Variable]] = {}
+        self._held.clear()
         self._stack.close()
 
-    def answer(self, reader: str, path: str, action: str, *names: str) -> Any:
+    def answer(self, reader: str, path: str, within: str | None, name: str | None) -> Any:
+        """A variable's value, or without a name the list of them."""
         _set_timer(0)  # a library's first import may be slow
         module = importlib.import_module(f"{__package__}.{reader}")
         _set_timer(limits.MAX_SECONDS)
-        is_listing = action == "list"
-        _set_memory(
-            _LISTING_MEMORY + _MOST_GROWTH * os.path.getsize(path) if is_listing else math.inf
-        )
-        if self._contents is None:
-            self._contents = module.read(self._stack.enter_context(open(path, "rb")))  # noqa: SIM115
-        variables = self._contents.variables
-        if names and variables[names[0]].kind == CLOSED:
-            if names[0] not in self._within:
-                self._within.clear()
-                self._within[names[0]] = flatten({names[0]: variables[names[0]].read()})
-            variables = self._within[names[0]]
-        if not is_listing:
-            allow(_SECONDS_PER_VALUE * math.prod(variables[names[-1]].shape))
-            return variables[names[-1]].read()
-        listing = [(name, v.shape, v.kind, v.drop_axis) for name, v in variables.items()]
-        details = self._contents._asdict() | {"not_matrices": [*self._contents.not_matrices]}
-        del details["variables"]
-        return listing if names else (listing, details)
+        to_list = _LISTING_MEMORY + _MOST_GROWTH * os.path.getsize(path)
+        _set_memory(to_list if name is None else math.inf)
+        if not self._held:
+            self._held[None] = module.read(self._stack.enter_context(open(path, "rb")))  # noqa: SIM115
+        if within is not None and within not in self._held:
+            self._held = {None: self._held[None]}
+            closed = self._held[None].variables[within]
+            self._held[within] = Contents(flatten({within: closed.read()}))
+        variables, *details = self._held[within]
+        if name is None:
+            return {key: (v.shape, v.kind, v.drop_axis) for key, v in variables.items()}, *details
+        allow(_SECONDS_PER_VALUE * math.prod(variables[name].shape))
+        return variables[name].read()
 
 
 def _set_timer(seconds: float) -> None:

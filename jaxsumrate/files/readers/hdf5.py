@@ -1,7 +1,7 @@
 """HDF5: plain files in NumPy's order of axes, and MATLAB's version 7.3 in the reverse order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import h5py
@@ -17,6 +17,7 @@ from jaxsumrate.files.readers.contents import (
     Tree,
     Variable,
     decode_name,
+    decode_names,
     flatten,
     undecoded,
 )
@@ -113,9 +114,9 @@ class _Reader:
         if isinstance(node, h5py.Dataset):
             if node.external or node.is_virtual:
                 return undecoded("external storage")
-            if node.shape is None:
-                return matlab_values.EMPTY
-            return self._matlab(node, in_cell) if self._is_matlab(node) else _plain(node)
+            if self._is_matlab(node) and node.shape is not None:
+                return self._matlab(node, in_cell)
+            return _described(node, lambda: _values(node))
         if "MATLAB_sparse" in node.attrs and kind in _NUMERIC_CLASSES:
             return self._sparse(node)
         if "pandas_type" in node.attrs:
@@ -141,8 +142,7 @@ class _Reader:
             return matlab_values.cell(shape, lambda: self._cells(dataset))
         if kind == "char" and dataset.dtype.kind == "u":
             return matlab_values.characters(shape, lambda: _values(dataset).T)
-        plain = _plain(dataset)
-        return plain._replace(shape=shape, read=lambda: _typed(plain.read().T, kind))
+        return _described(dataset, lambda: _typed(_values(dataset).T, kind))._replace(shape=shape)
 
     def _cells(self, dataset: h5py.Dataset) -> Iterator[Variable]:
         # A cell array is listed by its first cells, so the references are read a few at a time.
@@ -175,11 +175,13 @@ class _Reader:
         return Variable(shape, read)
 
 
-def _plain(dataset: h5py.Dataset) -> Variable:
-    kind = _kind(dataset.dtype)
-    if kind not in (NUMBERS, TEXT):
-        return undecoded(kind, dataset.shape)
-    return Variable(dataset.shape, lambda: _values(dataset), kind)
+def _described(stored: Any, read: Callable[[], np.ndarray]) -> Variable:
+    """A dataset or an attribute, by its shape and its type."""
+    if stored.shape is None:
+        return matlab_values.EMPTY
+    kind = _kind(stored.dtype)
+    is_known = kind in (NUMBERS, TEXT)
+    return Variable(stored.shape, read, kind) if is_known else undecoded(kind, stored.shape)
 
 
 def _values(dataset: h5py.Dataset) -> np.ndarray:
@@ -212,8 +214,7 @@ def _typed(values: np.ndarray, kind: str) -> np.ndarray:
 
 
 def _class(node: Any) -> str:
-    kind = node.attrs.get("MATLAB_class", "")
-    return decode_name(kind) if isinstance(kind, bytes) else str(kind)
+    return decode_name(node.attrs.get("MATLAB_class", ""))
 
 
 def _holds_references(node: Any) -> bool:
@@ -223,9 +224,8 @@ def _holds_references(node: Any) -> bool:
 def _kind(dtype: np.dtype) -> str:
     if h5py.check_string_dtype(dtype):
         return TEXT
-    if dtype.names in _COMPLEX_FIELDS and all(dtype[part].kind in "iuf" for part in (0, 1)):
-        return NUMBERS
-    if dtype.kind in "biufc":
+    is_complex = dtype.names in _COMPLEX_FIELDS and all(dtype[n].kind in "iuf" for n in (0, 1))
+    if is_complex or dtype.kind in "biufc":
         return NUMBERS
     return "compound" if dtype.kind == "V" else "references or ragged arrays"
 
@@ -237,16 +237,9 @@ def _decoded(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind in "biufc":
         return array
     matlab_values.require_short_text(array.size, max(map(len, array.flat), default=0))
-    texts = [decode_name(item) if isinstance(item, bytes) else item for item in array.flat]
-    return np.array(texts, str).reshape(array.shape)
+    return decode_names(array)
 
 
 def _attribute(group: h5py.Group, name: str) -> Variable:
     """Scalars such as the noise are often kept as attributes."""
-    attribute = group.attrs.get_id(name)
-    kind = _kind(attribute.dtype)
-    if attribute.shape is None:
-        return matlab_values.EMPTY
-    if kind not in (NUMBERS, TEXT):
-        return undecoded(kind, attribute.shape)
-    return Variable(attribute.shape, lambda: _decoded(np.asarray(group.attrs[name])), kind)
+    return _described(group.attrs.get_id(name), lambda: _decoded(np.asarray(group.attrs[name])))

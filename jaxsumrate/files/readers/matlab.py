@@ -35,6 +35,7 @@ _SECONDS_PER_BYTE = 4e-7  # of a stored struct or cell array, which is slowest w
 _SECONDS_PER_CELL = 2e-5  # for cells so alike that they take next to no bytes
 _SECONDS_PER_VARIABLE = 0.02  # to inflate its start, which may grow a thousandfold
 _RENAMED_REPEAT = re.compile(r"_\d+_")  # how SciPy marks a field whose name came before
+_FAILED_CHECK = "it is damaged: compressed data fail their check"
 
 Load = Callable[..., Any]  # gives a variable's value, under further options of `loadmat`
 
@@ -114,7 +115,7 @@ def _require_sound(packed: bytes) -> None:
         inflater.decompress(packed)
     # A longer stated size would hide the variables that follow. Some writers pad to a whole tag.
     if not inflater.eof or len(inflater.unused_data) >= _TAG_BYTES:
-        raise ValueError("it is damaged: compressed data fail their check")
+        raise ValueError(_FAILED_CHECK)
 
 
 def _load(file: IO[bytes], name: str, count: int, **options: Any) -> Any:
@@ -123,7 +124,7 @@ def _load(file: IO[bytes], name: str, count: int, **options: Any) -> Any:
     try:
         value = scipy.io.loadmat(file, variable_names=[name] * count, **options)[name]
     except zlib.error:
-        raise ValueError("it is damaged: compressed data fail their check") from None
+        raise ValueError(_FAILED_CHECK) from None
     except (OSError, TypeError, ValueError) as error:
         raise ValueError(f"it is truncated or damaged: {error}") from None
     if isinstance(value, str):  # SciPy's word on a variable that it cannot read
@@ -216,7 +217,7 @@ def _object(alone: bytes) -> tuple[str, Variable]:
 
 def _words(value: MatlabOpaque) -> list[str]:
     """An object's system of classes and its class, which before SciPy 1.18 follow its name."""
-    return [word.decode() if isinstance(word, bytes) else word for word in value.item()[:-1]]
+    return [*map(decode_name, value.item()[:-1])]
 
 
 def _codes(characters: np.ndarray, is_narrow: bool = False) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxsumrate.files.readers.contents import (
     TEXT,
     Contents,
     Variable,
-    decode_name,
+    decode_names,
     undecoded,
 )
 
@@ -37,7 +37,7 @@ def read(file: IO[bytes]) -> Contents:
     cautions: list[str] = []
     if rewound().read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
         variable = _array(rewound, file.seek(0, io.SEEK_END), cautions.append)
-        return Contents({BARE: variable}, cautions=tuple(cautions))
+        return Contents({BARE: variable}, cautions=cautions)
     archive, variables = archives.opened(file), {}
     for member in archive.infolist():
         guard.allow(_SECONDS_PER_MEMBER)
@@ -51,7 +51,7 @@ def read(file: IO[bytes]) -> Contents:
             variables[name] = array() if is_cheap else Variable((), array, CLOSED)
     if not variables:
         raise ValueError("it is a zip archive with no arrays and no Excel workbook in it")
-    return Contents(variables, cautions=tuple(cautions))
+    return Contents(variables, cautions=cautions)
 
 
 def _array(
@@ -82,9 +82,7 @@ def _array(
         array = npy.read_array(stream := open_stream(), allow_pickle=False)
         if isinstance(stream, zipfile.ZipExtFile):
             archives.read_to_end(stream)
-        if dtype.kind == "S":
-            return np.vectorize(decode_name, [object])(array).astype(str)
-        return array
+        return decode_names(array) if dtype.kind == "S" else array
 
     # A matrix of strings can only be meant as numbers.
     return Variable(shape, read, TEXT if is_text and len(shape) < 2 else NUMBERS)

@@ -33,8 +33,7 @@ _START = re.compile(
     re.MULTILINE,
 )
 _KEYWORD = re.compile(rb"\s*# ?(\w+): ?(.*)\n")
-_COMMENTS = re.compile(rb"(?:\s*#(?! ?(?:name|type):).*\n)*+")
-_BLANK = re.compile(rb"\s*")
+_COMMENTS = re.compile(rb"(?:\s*#(?! ?(?:name|type):).*\n)*+\s*")
 _LONGEST_NUMBER = 128  # bytes, with room for a complex one at any precision that is of use
 _RANGE_TOLERANCE = 3 * np.finfo(float).eps  # within which Octave lets a range reach its limit
 
@@ -57,8 +56,8 @@ class _Text:
         line = self.data.count(b"\n", 0, self.position) + 1
         return ValueError(f"it is truncated or damaged near line {line}: expected {expected}")
 
-    def skip(self, pattern: re.Pattern[bytes]) -> None:
-        if match := pattern.match(self.data, self.position):
+    def skip_comments(self) -> None:
+        if match := _COMMENTS.match(self.data, self.position):
             self.position = match.end()
 
     def optional(self, keyword: str) -> str | None:
@@ -145,11 +144,10 @@ def read(data: bytes) -> Contents:
         data = b"#" + data[1:].replace(b"\n%", b"\n#")
     text = _Text(data)
     tree: Tree = {}
+    text.skip_comments()
     while not tree or text.position < len(data):
-        text.skip(_COMMENTS)
         tree.update([_node(text, depth=1)])
-        text.skip(_COMMENTS)
-        text.skip(_BLANK)
+        text.skip_comments()
     if not data.endswith(b"\n"):
         raise ValueError("it is truncated: its last line has no end")
     return Contents(flatten(tree), is_workspace=True)

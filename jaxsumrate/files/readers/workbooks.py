@@ -10,7 +10,7 @@ import re
 import string
 import zipfile
 from collections.abc import Iterator
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 from openpyxl.cell.text import Text
 from openpyxl.reader.excel import ExcelReader
@@ -23,7 +23,6 @@ from openpyxl.xml.functions import fromstring, iterparse
 
 from jaxsumrate.files import limits
 from jaxsumrate.files.readers import archives, guard
-from jaxsumrate.files.readers.cells import MARGIN
 from jaxsumrate.files.readers.contents import Contents, Variable
 from jaxsumrate.units import number
 
@@ -43,14 +42,6 @@ _STRICT_NAMESPACES = {
 _EMPTY, _NO_MATRIX, _FORMULAS, _NUMBERS = range(4)  # how likely a sheet is to hold the matrix
 
 
-class _Row(NamedTuple):
-    """A row's number and cells, and the places on it whose formulas have no value."""
-
-    number: int
-    cells: list[str]
-    uncalculated: list[str]
-
-
 def read(file: IO[bytes]) -> Contents:
     """Each sheet that is not empty, by its title."""
     book = _Workbook(file)
@@ -60,7 +51,7 @@ def read(file: IO[bytes]) -> Contents:
     return Contents(
         {title: Variable((), functools.partial(book.rows, title)) for title in ranks},
         is_workspace=True,
-        not_matrices=frozenset(title for title in ranks if ranks[title] < best and len(ranks) > 1),
+        not_matrices=[title for title in ranks if ranks[title] < best and len(ranks) > 1],
         is_workbook=True,
     )
 
@@ -98,17 +89,17 @@ class _Workbook:
         rank, start = _EMPTY, b""
         try:
             start = self.archive.open(self.parts[title]).read(_GLANCE_BYTES)
-            for row in _Parser(start, self).rows():
-                numbers = sum(number(cell) is not None for cell in row.cells if cell)
+            for _, cells in _Parser(start, self).rows():
+                numbers = sum(number(cell) is not None for cell in cells if cell)
                 if numbers > 1:
                     return _NUMBERS
-                rank = max(rank, _FORMULAS if numbers + len(row.uncalculated) > 1 else _NO_MATRIX)
+                rank = max(rank, _FORMULAS if numbers + cells.count(None) > 1 else _NO_MATRIX)
         except Exception as error:
             is_cut = isinstance(error, SyntaxError) and len(start) == _GLANCE_BYTES
             return max(rank, _NO_MATRIX) if is_cut else _NUMBERS
         return rank
 
-    def rows(self, title: str) -> Iterator[tuple[int, list[str]]]:
+    def rows(self, title: str) -> Iterator[tuple[int, list[str | None]]]:
         """The number and the cells of each row that is not empty."""
         size = self.archive.getinfo(self.parts[title]).file_size
         limits.require_few_bytes(size)
@@ -118,15 +109,15 @@ class _Workbook:
             _require_few_rows(data)
         parser = _Parser(data, self)
         try:
-            for row in parser.rows():
-                if row.uncalculated:
-                    raise _uncalculated(row.uncalculated[0], title)
-                yield row.number, row.cells
+            for row, cells in parser.rows():
+                if None in cells:
+                    raise _uncalculated(f"{get_column_letter(cells.index(None) + 1)}{row}", title)
+                yield row, cells
         except SyntaxError as error:  # which the errors of XML parsers are
             raise ValueError(f"it is damaged: {error}") from None
-        for cells, missing in parser.missing.items():
+        for place, missing in parser.missing.items():
             if missing > 0:
-                raise _uncalculated(cells, title)
+                raise _uncalculated(place, title)
 
 
 class _Parser(WorkSheetParser):
@@ -142,7 +133,7 @@ class _Parser(WorkSheetParser):
         self._array_in_column: dict[int, tuple[str, int]] = {}  # the range, and its last row
         self.missing: dict[str, int] = {}  # how many cells of each range have not come yet
 
-    def rows(self) -> Iterator[_Row]:
+    def rows(self) -> Iterator[tuple[int, list[str | None]]]:
         filler = unpaid = 0
         for row, stored in self.parse():
             filled = [(column, text) for column, text in stored if text != ""]
@@ -158,9 +149,7 @@ class _Parser(WorkSheetParser):
                 raise ValueError(f"row {row} is outside the limit of a sheet, A1 to XFD1048576")
             if len(texts) < len(filled):
                 raise ValueError(f"a cell of row {row} appears twice")
-            cells = [texts.get(column) or "" for column in range(1, max(texts) + 1)]
-            places = [f"{get_column_letter(column)}{row}" for column, text in filled if not text]
-            yield _Row(row, cells, places)
+            yield row, [texts.get(column, "") for column in range(1, max(texts) + 1)]
 
     def parse_row(self, row: Any) -> tuple[int, list[tuple[int, str | None]]]:
         # Unlike openpyxl's own, keeps no record of the row's format: there may be a million.
@@ -224,11 +213,11 @@ class _Strings:
 
 def _require_few_rows(data: bytes) -> None:
     """Counts tags as most programs spell them. What this misses is found while parsing."""
-    filled = len(_END_OF_FILLED_ROW.findall(data))
-    if filled > limits.MAX_USERS + MARGIN:
-        raise ValueError(f"it has more rows than the limit of {limits.MAX_USERS} users needs")
+    limits.require_few_rows(len(_END_OF_FILLED_ROW.findall(data)))
     empty_cells = data.count(b"<c ") + data.count(b"<c/>") - data.count(b"</c>")
-    limits.require_little_filler(data.count(b"<row") - limits.MAX_USERS - MARGIN + empty_cells)
+    limits.require_little_filler(
+        data.count(b"<row") - limits.MAX_USERS - limits.MARGIN + empty_cells
+    )
 
 
 def _date_styles(data: bytes) -> set[int]:
