@@ -267,3 +267,15 @@ def test_a_large_sheet_is_refused_before_its_first_value(packed, monkeypatch, li
         pytest.raises(ValueError, match=message),
     ):
         next(workbooks.read(file).variables["G"].read())
+
+
+def test_a_large_sheet_is_refused_for_a_long_stretch_without_rows(packed, monkeypatch):
+    monkeypatch.setattr(workbooks, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(workbooks, "_ROW_BYTES", 1000)
+    with packed(rows(*[ONE] * 500)).open("rb") as file:
+        assert len([*workbooks.read(file).variables["G"].read()]) == 500
+    with (
+        packed(rows(ONE) + "<a>" * 500 + "</a>" * 500).open("rb") as file,
+        pytest.raises(ValueError, match="a row above the limit"),
+    ):
+        next(workbooks.read(file).variables["G"].read())

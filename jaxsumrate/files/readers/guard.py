@@ -41,7 +41,7 @@ _SECONDS_PER_VALUE = 2e-6  # ten times what the slowest compression takes
 # To list a file takes at most so much memory, and twice what zlib can make of each of its bytes.
 _LISTING_MEMORY, _MOST_GROWTH = 2 << 30, 2048
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as this; this.serve()"
-# Parts of NumPy that SciPy imports, in a third of the time to start, though readers seldom use them.
+# SciPy imports these parts of NumPy, which delays the start, though readers seldom use them.
 _SELDOM_USED = ("f2py", "ma", "polynomial", "testing")
 _READY = b"ready\n"  # a line that the process echoes
 

@@ -34,6 +34,9 @@ def _sheet(data: bytes, of_samples: bool, is_whole: bool) -> Sheet:
     """Each row that is not a comment. A file's mere start may end within quotes or brackets."""
     text, caution = charsets.decode(data, is_whole)
     lines = _lines(text, of_samples)
+    if not of_samples:  # wide rows take seconds to parse, so they are counted first
+        wide = (line for line in lines if len(line) > limits.MAX_USERS and line[-1].isdigit())
+        limits.require_few_rows(sum(not _COMMENT.match(line.lstrip()) for line in wide))
     delimiter = _delimiter(lines)
     collector, beginnings, row = RowCollector(of_samples), {}, 0
     while lines:

@@ -32,6 +32,7 @@ _SECONDS_PER_GLANCE, _SECONDS_PER_CELL = 1.0, 1e-4  # several times what they ta
 _SECONDS_PER_BYTE = 8e-9  # to unpack a sheet and count its tags
 _CELLS_AT_ONCE = 1000  # for which time is asked, since asking takes longer than an empty row
 _LARGE_BYTES = 1 << 24  # a larger sheet takes seconds to parse, so its rows are counted first
+_ROW_BYTES = 1 << 26  # twice the widest row, with Excel's longest formula in each cell
 _END_OF_FILLED_ROW = re.compile(rb"</v></c></row>(?<=\d</v></c></row>)")
 _LIBRARY_CALC_ID = "124519"  # the version of Excel's calculation that Python's writers claim
 _EAST_ASIAN_DATES = {*range(27, 37), *range(50, 59)}  # built-in formats that openpyxl does not know
@@ -168,7 +169,7 @@ class _Parser(WorkSheetParser):
             text = (element.findtext(VALUE_TAG) or "").strip()
         else:
             value = super().parse_cell(element)["value"]
-            text = "" if value is None else _unescaped(str(value))
+            text = "" if value is None else value if kind == "s" else _unescaped(str(value))
         if not self._is_formula(element.find(FORMULA_TAG)):
             return self.col_counter, text
         if not text:  # only a formula whose result is marked as text can truly have given ""
@@ -191,7 +192,7 @@ class _Parser(WorkSheetParser):
 
 
 class _Strings:
-    """The shared strings, read only as far as they are needed, and with their escapes intact."""
+    """The shared strings, read only as far as needed. openpyxl's own reader spoils escapes."""
 
     def __init__(self, archive: zipfile.ZipFile, part: str | None) -> None:
         events = iterparse(archive.open(part)) if part else ()
@@ -207,12 +208,15 @@ class _Strings:
         if not 0 <= index < len(self._nodes):
             raise ValueError("a cell refers to a text that is missing")
         if not isinstance(self._nodes[index], str):
-            self._nodes[index] = Text.from_tree(self._nodes[index]).content
+            self._nodes[index] = _unescaped(Text.from_tree(self._nodes[index]).content)
         return self._nodes[index]
 
 
 def _require_few_rows(data: bytes) -> None:
     """Counts tags as most programs spell them. What this misses is found while parsing."""
+    starts = range(0, len(data) - _ROW_BYTES, _ROW_BYTES) if b"\0" not in data[:4] else ()  # UTF-8
+    if any(data.find(b"row", start, start + _ROW_BYTES) < 0 for start in starts):
+        raise ValueError(f"it is damaged, or has a row above the limit of {_ROW_BYTES >> 20} MB")
     limits.require_few_rows(len(_END_OF_FILLED_ROW.findall(data)))
     empty_cells = data.count(b"<c ") + data.count(b"<c/>") - data.count(b"</c>")
     limits.require_little_filler(
