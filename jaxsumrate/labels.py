@@ -2,6 +2,7 @@
 
 import re
 import string
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -86,6 +87,7 @@ def _partly_shared(users: Sequence[str], labels: Sequence[str], whose: str, what
 
 def _spelling(label: str) -> str:
     """What is left of a label when case, spaces and the zeros of 007 or 7.0 do not count."""
+    label = unicodedata.normalize("NFC", label)  # macOS keeps an accent apart from its letter
     plain = "".join(label.casefold().split()).removesuffix(".0")
     return re.sub(r"(?<![0-9.])0+(?=[0-9])", "", plain)
 

@@ -145,3 +145,10 @@ def test_missing_samples_and_totals_are_refused(tmp_path, text, message):
     (tmp_path / "set.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_network(tmp_path / "set.csv", **LIMITS, users=2)
+
+
+@pytest.mark.parametrize("header", ["g11,g12,g21,g22", "g11,g21,g12,g22"])
+def test_a_header_out_of_order_gets_a_caution(tmp_path, header):
+    (tmp_path / "set.csv").write_text(f"{header}\n{ROWS}")
+    cautions = read_network(tmp_path / "set.csv", **LIMITS, users=2).cautions
+    assert ["runs g11, g21" in caution for caution in cautions] == [True] * ("21,g12" in header)

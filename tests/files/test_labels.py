@@ -134,3 +134,17 @@ def test_labels_tell_which_way_a_square_of_powers_lies(tmp_path):
     for table in (powers, powers.T):
         table.to_csv(tmp_path / "p.csv")
         assert_array_equal(read_powers(tmp_path / "p.csv", network).values, G)
+
+
+def test_labels_are_found_in_any_column(book, tmp_path):
+    frame = pd.DataFrame(G, INDEXES["names"], INDEXES["names"])
+    weights = pd.DataFrame({"site": list("xyz"), "weight": VALUES}, frame.index).iloc[SHUFFLE]
+    assert_allclose(jsr.load_problem(book(frame, weights=weights), **FLAGS).weights, VALUES)
+    numbered = frame.iloc[:, SHUFFLE].assign(rx=frame.index).reset_index(drop=True)
+    numbered.to_csv(tmp_path / "a.csv")
+    assert_allclose(jsr.load_problem(tmp_path / "a.csv", **FLAGS).coupling, COUPLING)
+
+
+def test_an_accent_may_be_stored_apart_from_its_letter(book):
+    frame = pd.DataFrame(G, ["\xe4", "\xf6", "\xfc"], ["a\u0308", "o\u0308", "u\u0308"])
+    assert_allclose(jsr.load_problem(book(frame.iloc[:, SHUFFLE]), **FLAGS).coupling, COUPLING)

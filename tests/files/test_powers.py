@@ -27,6 +27,10 @@ def read(tmp_path):
         "A;B;C\n10;0;100\n",
         "10\n0\n100\n",
         "user,power\nC,100\nA,10\nB,0\n",
+        "power,user\n100,C\n10,A\n0,B\n",
+        ",power,user\n0,100,C\n1,10,A\n2,0,B\n",
+        "user,site,power\nC,x,100\nA,y,10\nB,z,0\n",
+        "C,A,B\nx,y,z\n100,10,0\n",
         "C,A,B\n100,10,0\n",
         '{"powers": [100, 10, 0], "labels": ["C", "A", "B"]}',
         "drop,user,power\n0,C,100\n0,A,10\n0,B,0\n",
@@ -42,6 +46,7 @@ def test_ways_to_write_one_vector(read, text):
     ("text", "message"),
     [
         ("user,power\nC,100\nA,10\nD,0\n", "agree only in part"),
+        ("power,user\n100,C\n10,A\n0,D\n", "agree only in part"),
         ('{"powers": [100, 10, 0], "labels": ["C", "A", "D"]}', "agree only in part"),
         ("True,0.5,False\n", "mixes True or False"),
         ('{"powers": [true, 0.5, false]}', "mixes True or False"),

@@ -327,3 +327,17 @@ def test_fuzz_ends_in_a_square_matrix_or_a_one_line_error():
             assert values.shape == (len(values),) * 2 and not np.isnan(values).any()
             outcomes.add("matrix")
     assert outcomes == {"error", "matrix"}
+
+
+def test_wide_rows_are_counted_before_they_are_parsed_and_comments_are_not(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_USERS", 3)
+    assert_array_equal(read(" # run 1\n,,,,,\n" * 100 + CLEAN).values, MATRIX)
+    monkeypatch.delattr(text, "RowCollector")
+    with pytest.raises(ValueError, match="more rows than the limit"):
+        read(CLEAN * 30)
+
+
+def test_points_that_may_mark_thousands_get_a_caution():
+    assert "not thousands" in read("1.200;3\n5;2.500").cautions[0]
+    for clear in ("1.200,3\n5,2.500", "1.200;3.000\n5.000;2.500", "1.200;3\n5;0.500"):
+        assert read(clear).cautions == ()

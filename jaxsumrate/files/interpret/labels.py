@@ -31,6 +31,13 @@ class Users(NamedTuple):
         """Whether these are the users' labels, in any order."""
         return any(set(names) == set(labels or ()) for names in self.labelings())
 
+    def among(self, found: Labels, levels: Levels) -> Labels:
+        """The labels that were found, unless they name no user and another level names all."""
+        known = [names for names in self.labelings() if not counts_upwards(names)]
+        if any({*names} & {*(found or ())} for names in self.labelings()):
+            return found
+        return next((level for level in levels if sorted(level) in map(sorted, known)), found)
+
     def order(self, labels: Labels, what: str) -> Pairing:
         """How values with these labels are put in the users' order."""
         if not labels:
@@ -72,6 +79,12 @@ def beside(rows: Rows, body: list[int], columns: range) -> Levels:
     return [[rows[row].cell(column) for row in body] for column in reversed(range(columns.start))]
 
 
+def after(rows: Rows, body: list[int], columns: range) -> Levels:
+    """The columns to the right of a block."""
+    width = max(len(rows[row]) for row in body[:2])
+    return [[rows[row].cell(column) for row in body] for column in range(columns.stop, width)]
+
+
 def above(rows: Rows, body: list[int], columns: range) -> Levels:
     """The rows above a block that are not empty there."""
     levels = (rows[row].cells(columns) for row in reversed(rows) if row < body[0])
@@ -97,10 +110,10 @@ def best(levels: Levels) -> Labels:
 
 def of_matrix(rows: Rows, body: list[int], columns: range) -> tuple[Labels, Labels, Pairing]:
     """The labels of a square block's rows and columns, and how the columns match the rows."""
-    width = max(len(rows[row]) for row in body[:2])
-    right = [[rows[row].cell(column) for row in body] for column in range(columns.stop, width)]
-    left, top = beside(rows, body, columns), above(rows, body, columns)
+    left, right, top = (side(rows, body, columns) for side in (beside, after, above))
     down, across = distinct(left) or distinct(right), distinct(top)
+    if down and across and counts_upwards(down):  # pandas' index may stand beside the labels
+        down = Users(len(body), columns=across).among(down, left + right)
     if down and not across:
         # R writes no cell above the row labels, so its header stands one column to the left.
         shifted = (rows[row].cells() for row in rows if row < body[0])

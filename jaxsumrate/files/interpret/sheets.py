@@ -36,7 +36,12 @@ def matrix(sheet: Sheet, users: int | None = None, batch_axis: int | None = None
             return table
     shapes: list[Shape] = [(None, users**2)] * (not batch_axis)
     shapes += [(users**2, None)] * (batch_axis != 0)
-    return samples(sheet, shapes, Users(0))._replace(row_labels=None, column_labels=None)
+    table = samples(sheet, shapes, Users(0))
+    by_row = not batch_axis and table.values.shape[1] == users**2
+    names = (table.column_labels if by_row else table.row_labels) or []
+    doubts = [f"each sample runs {labels.listed(names)}, and was used in that order"]
+    cautions = (*table.cautions, *doubts * labels.is_shuffled(names))
+    return Table(table.values, notes=table.notes, cautions=cautions)
 
 
 def samples(sheet: Sheet, shapes: Sequence[Shape], users: Users) -> Table:
@@ -67,7 +72,10 @@ def samples(sheet: Sheet, shapes: Sequence[Shape], users: Users) -> Table:
     skipped += [row for row in rows if row > body[-1]][:1]
     lost = (f"row {row} holds no sample, and was not counted" for row in skipped)
     table = tables.read_block(rows, body, columns, sheet.delimiter)
-    return table._replace(cautions=(*table.cautions, *lost))
+    left, right, top = (x(rows, body, columns) for x in (labels.beside, labels.after, labels.above))
+    down = users.among(labels.best(left) or labels.distinct(right), left + right)
+    across = users.among(labels.best(top), top)
+    return Table(table.values, down, across, table.notes, (*table.cautions, *lost))
 
 
 def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
@@ -121,7 +129,7 @@ def per_user(sheet: Sheet, key: str, users: Users, drops: int | None) -> Table:
     values = (cells if is_text else np.char.replace(cells, ",", ".")).astype(object)
     is_column = values.shape[1] == 1
     levels = down + across if values.size == 1 else down if is_column else across
-    order, doubt = users.order(labels.best(levels), key)
+    order, doubt = users.order(users.among(labels.best(levels), levels), key)
     values = (values.T if is_column else values)[:, order or slice(None)].squeeze()
     cautions = [doubt] if doubt else []
     if sum(map(fits, blocks)) > 1 and not is_framed(block):

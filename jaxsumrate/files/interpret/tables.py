@@ -51,15 +51,11 @@ def read_matrix(rows: Rows, delimiter: str = "") -> Table:
 
 
 def read_block(rows: Rows, body: list[int], columns: range, delimiter: str) -> Table:
-    """A block that is known to hold only numbers."""
+    """A block that is known to hold only numbers, without its labels."""
     _require_one_decimal_mark(rows, body, columns, delimiter)
-    return Table(
-        np.array([rows[row].values[columns.start : columns.stop] for row in body]),
-        labels.best(labels.beside(rows, body, columns)),
-        labels.best(labels.above(rows, body, columns)),
-        _unused_rows(rows, body, columns),
-        _doubts(rows, body, columns, delimiter),
-    )
+    values = np.array([rows[row].values[columns.start : columns.stop] for row in body])
+    notes, cautions = _unused_rows(rows, body, columns), _doubts(rows, body, columns, delimiter)
+    return Table(values, notes=notes, cautions=cautions)
 
 
 def find_block(rows: Rows) -> tuple[Rows, list[int], range]:
@@ -132,6 +128,12 @@ def _doubts(rows: Rows, body: list[int], columns: range, delimiter: str) -> tupl
         cautions.append(f"{' or '.join(edges)} could be labels, but was read as values")
     if len(body) == 1 and any(cells.filled > rows[body[0]].filled for cells in rows.values()):
         cautions.append("it holds one number, but more columns of text: is it cut short?")
+    # Where a comma marks decimals, 1.200 among whole numbers is more than a thousand.
+    dotted = [row for row in body if delimiter in (";", "\t") and "." in rows[row].run(columns)]
+    values = (cell for row in dotted for cell in rows[row].cells(columns))
+    may_group = dotted and all(_GROUPED.fullmatch(cell) for cell in values if "." in cell)
+    if may_group and any(rows[row].run(columns).count(".") < len(columns) for row in body):
+        cautions.append(f"the points in row {dotted[0]} were read as decimals, not thousands")
     # Two stray quotes make one cell of all the rows between them.
     for row in (row for row in rows if delimiter and "\n" in rows[row].text):
         quoted = rows[row].texts().values()
