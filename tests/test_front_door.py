@@ -154,7 +154,8 @@ def test_a_stack_takes_one_column_for_all_and_rate_limits_as_columns():
     caps = np.array([[1.0, 2, 3], [3, 2, 1]])
     found = jsr.certify(stack, max_seconds=0, max_rates=caps[..., None], start=np.ones((2, 3, 1)))
     assert np.all(found.solution.rates <= caps + 1e-12)
-    assert_allclose(found.solution.rates[[0, 1], [0, 2]], 1)
+    flat = jsr.certify(stack, max_seconds=0, max_rates=caps, start=np.ones((2, 3)))
+    assert_array_equal(found.solution.rates, flat.solution.rates)
 
 
 def test_labels_put_everything_in_the_order_of_the_rows():
