@@ -79,6 +79,14 @@ def capped(rng: np.random.Generator, count: int) -> np.ndarray:
     return 1 - solved(problems, max_rates=CAP) / np.minimum(rates, CAP).sum(axis=1)
 
 
+def many_links(rng: np.random.Generator, count: int) -> np.ndarray:
+    """100 D2D links on a square of 300 m, against a search that is ten times as long."""
+    keys = jax.random.split(jax.random.key(rng.integers(2**31)), count)
+    config = jsr.networks.D2DConfig(users=100, side_m=300)
+    problems = jax.lax.map(lambda key: jsr.networks.d2d(key, config), keys)
+    return 1 - solved(problems) / solved(problems, effort=10)
+
+
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     rng, count = np.random.default_rng(options.seed), 2 if options.quick else 100
@@ -88,6 +96,7 @@ def main() -> None:
         ("16 carriers of 4 links", "the optimum"): carriers(rng, count),
         ("the same with a budget per user", "water-filling"): water_filling(rng, count),
         ("19 links capped at 30 dB", "WMMSE"): capped(rng, count),
+        ("100 dense D2D links", "effort=10"): many_links(rng, count),
     }
     rows = [
         [*names, len(short), np.sum(short > MISS), 100 * short.mean(), 100 * short.max()]

@@ -23,8 +23,8 @@ MAX_STEPS = 200
 # The first μ, as a share of a user's rate. If a run fails or ends below its start, the barrier
 # has pushed it off its own local optimum, and it starts again with the next.
 FIRST_BARRIERS = (1e-3, 1e-6, 1e-9)
-# With no budget's multiplier to guess, a warm-up comes closer, and a light barrier saves steps.
-FIRST_BARRIERS_WITHOUT_BUDGETS = (1e-6, 1e-3, 1e-9)
+# With at most one multiplier to guess, a warm-up comes closer, and a light barrier saves steps.
+FIRST_LIGHT_BARRIERS = (1e-8, 1e-3, 1e-6)
 # A step goes at least this share of the way to the nearest limit, and more as μ falls.
 STEP_SHARE = 0.995
 # After a full step μ falls to at most this share, and faster near the end.
@@ -72,7 +72,7 @@ def maximise(objective: Objective, start: KktPoint) -> KktPoint:
     """From feasible powers and a guess at the multipliers, to a KKT point that is no worse."""
     start = _with_cap_multipliers(objective, start)
     allowed = tolerance(start.powers.dtype)
-    firsts = FIRST_BARRIERS if len(start.multipliers) else FIRST_BARRIERS_WITHOUT_BUDGETS
+    firsts = FIRST_BARRIERS if len(start.multipliers) > 1 else FIRST_LIGHT_BARRIERS
     barriers = jnp.array(firsts, start.powers.dtype)
 
     def unfinished(state: State) -> Array:

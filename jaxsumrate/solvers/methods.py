@@ -55,8 +55,7 @@ def solve(
         max_rates: the greatest rate of each user, likewise; infinity for none. Only for "auto".
         start: `[N]` powers to begin with, in place of the usual starts. With "auto", the answer is
             at least as good as they are, if they are feasible.
-        effort: a Python integer: "auto" searches this many times over, from other starts. The
-            answer is never worse for it.
+        effort: a Python integer: "auto" searches this many times over, from other starts.
 
     Returns:
         Feasible powers. The status says whether they are a KKT point; `certify` says how far they

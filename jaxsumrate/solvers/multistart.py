@@ -41,8 +41,10 @@ def plan_for(objective: Objective) -> Plan:
         plan = Plan(width=32, starts=32, start_steps=20, settling=users // 2)
     else:
         plan = Plan(width=16, starts=32, start_steps=12, crossover=False, settling=users // 2)
-    # Under caps the warm-up is slower to settle.
-    return plan if objective.max_sinr is None else plan._replace(start_steps=60, switch_steps=48)
+    if objective.max_sinr is None:
+        return plan
+    # Under caps the warm-up is slower to settle, and there are more local optima.
+    return plan._replace(start_steps=60, switch_steps=48, runs=2 if FEW_USERS < users <= 32 else 1)
 
 
 def best_kkt_point(
@@ -95,7 +97,7 @@ def search(
         given = given if hint is None else jnp.vstack([given, hint])
         starts = audible(given)
     else:
-        state, plan = warm_up.init(objective, start), plan._replace(crossover=False)
+        state, plan = warm_up.init(objective, start), plan._replace(crossover=False, runs=1)
         given = start[None]
         starts = jnp.maximum(state.powers, warm_up.quiet_powers(objective, state))[None]
 
@@ -103,7 +105,7 @@ def search(
         state = switching.run(objective, plan, starts, given, neighbours)
         return finish(objective, KktPoint(state.powers, state.multipliers))
 
-    if effort == 1 or objective.is_concave:
+    if effort * plan.runs == 1 or objective.is_concave:
         return once(given, starts)
 
     def again(count: Array, best: KktPoint) -> KktPoint:
@@ -115,7 +117,7 @@ def search(
         return select((count == 0) | gains, found, best)
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, given, starts))
-    return lax.fori_loop(0, effort, again, nothing)
+    return lax.fori_loop(0, effort * plan.runs, again, nothing)
 
 
 def kkt_solution(objective: Objective, point: KktPoint) -> Solution:

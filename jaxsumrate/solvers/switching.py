@@ -42,6 +42,7 @@ class Plan(NamedTuple):
         patience: rounds of switches in a row that may gain nothing.
         crossover: whether the best start takes over parts of the first two, at N³ work.
         settling: warm-up steps for the winner, which save far dearer steps of Newton's method.
+        runs: of the whole search, for each unit of `effort`.
     """
 
     width: int
@@ -51,6 +52,7 @@ class Plan(NamedTuple):
     patience: int = 1
     crossover: bool = True
     settling: int = 0
+    runs: int = 1
 
 
 class Search(NamedTuple):
@@ -83,21 +85,23 @@ def run(
     users = len(neighbours)
     # Each user's neighbourhood, then nobody, and then everyone.
     all_parts = jnp.vstack([neighbours, np.zeros(users, bool), np.ones(users, bool)])
-    moved = jax.vmap(warm_up.moved, (None, None, 0))
 
     def run_stage(search: Search, stage: Stage) -> tuple[Search, None]:
         parts, sources = all_parts[stage.parts], jnp.vstack([starts, given, search.donors])
-        powers = jnp.where(parts, sources[stage.sources], search.state.powers[None])
-        fresh = jax.vmap(warm_up.init, (None, 0))(objective, powers)
+        prepared = jnp.where(parts, sources[stage.sources], search.state.powers[None]), parts
         is_start = (stage.steps > 0) & ~stage.switches
-        prepared = select(is_start, fresh, moved(objective, search.state, powers)), parts
 
-        def switched(search: Search) -> tuple[warm_up.State, Array]:
-            powers, parts = _switches(objective, search, plan.width)
-            return moved(objective, search.state, powers), parts
+        def switched(search: Search) -> tuple[Array, Array]:
+            return _switches(objective, search, plan.width)
 
         def next_round(search: Search) -> Search:
-            trials, parts = lax.cond(stage.switches, switched, lambda _: prepared, search)
+            powers, parts = lax.cond(stage.switches, switched, lambda _: prepared, search)
+            trials = lax.cond(
+                is_start,
+                jax.vmap(lambda row: warm_up.init(objective, row)),
+                jax.vmap(lambda row: warm_up.moved(objective, search.state, row)),
+                powers,
+            )
             held = parts & stage.switches
             warm = jax.vmap(warm_up.run, (None, 0, None, 0))
             found, values = warm(objective, trials, stage.steps, held)

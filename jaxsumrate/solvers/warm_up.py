@@ -142,8 +142,8 @@ def scored(objective: Objective, state: State) -> tuple[State, Array]:
         loads = largest(jnp.where(budgets > 0, state.loads[:, None], 0))
         fitted = objective.feasible(state.powers / jnp.maximum(loads, state.powers))
         powers = jnp.where(objective.value(fitted) > objective.value(powers), fitted, powers)
-    value = objective.value(powers)
     state = moved(objective, state, powers)._replace(previous=state.previous)
+    value = objective.value(state.powers)
     return state, jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 

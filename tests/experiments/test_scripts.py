@@ -115,6 +115,14 @@ def test_benchmarks_agree_with_their_baselines(name):
     assert "| ratio |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)
 
 
+def test_the_benchmark_of_rate_limits_finds_no_miss():
+    script = ROOT / "experiments" / "benchmarks" / "rate_limits.py"
+    output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
+    _, _, *rows = (line.split("|")[1:-1] for line in output.splitlines() if line.startswith("|"))
+    count, converged, misses = np.array([row[4:7] for row in rows], int).T
+    assert len(rows) == 4 and np.all(converged == count) and not misses.any()
+
+
 def test_the_first_answer_is_timed_in_every_case():
     script = ROOT / "experiments" / "benchmarks" / "first_answer.py"
     output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
