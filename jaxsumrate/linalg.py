@@ -31,6 +31,13 @@ def largest(array: Array) -> Array:
     return functools.reduce(jnp.maximum, array) if len(array) <= TINY else array.max(axis=0)
 
 
+def is_first_largest(array: Array) -> Array:
+    """Marks one largest entry in each column. `argmax` is several times slower."""
+    rows = jnp.arange(len(array), dtype=array.dtype)[:, None]
+    places = jnp.where(array < array.max(axis=0, keepdims=True), len(array), rows)
+    return rows == places.min(axis=0, keepdims=True)
+
+
 def sum_to_one(vector: Array) -> Array:
     """`vector` over its sum."""
     return vector * (1 / total(vector))[None]

@@ -15,6 +15,9 @@ PROOFS = {
     "convexity": "convexity of the rate region at the active limits",
     "transport": "the transport bound",
     "branch-and-bound": "branch and bound",
+    "log-SINR": "branch and bound on the log SINRs",
+    "groups": "overlapping groups of users",
+    "components": "the independent parts of the network",
 }
 # The fields of the sum rates that a score compares with, and those of its shares of them.
 REFERENCES = {"best found": "best", "proved bound": "upper_bound"}

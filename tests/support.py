@@ -41,6 +41,17 @@ def book_drop():
     return jsr.networks.cellless(jax.random.key(0), config)
 
 
+@functools.cache
+def _d2d(links):
+    config = jsr.networks.D2DConfig(users=links, side_m=1000 * (links / 50) ** 0.5)
+    return jsr.networks.d2d(jax.random.key(0), config)
+
+
+def d2d_drop(links, **fields):
+    """At the usual density, where interference is strong, with any further weights or limits."""
+    return jsr.make_problem(*_d2d(links)[:2], p_max=_d2d(links).p_max, **fields)
+
+
 def pick(batch, index):
     return jax.tree.map(lambda field: field[index], batch)
 

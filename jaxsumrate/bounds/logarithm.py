@@ -1,6 +1,6 @@
-"""A float64 logarithm that vectorises.
+"""Float64 logarithms that vectorise.
 
-XLA calls the C library once per element, which took two thirds of the branch and bound's time.
+XLA calls the C library once per element, which took two thirds of a branch and bound's time.
 """
 
 import math
@@ -11,20 +11,35 @@ from jax import Array, lax
 
 MANTISSA_BITS = 52
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+# This many levels of the continued fraction leave a relative error of 2e-17.
+DEPTH = 8
+
+
+@jax.jit
+def log(x: Array) -> Array:
+    """Of a float64 that is not negative, to a few units in the last place."""
+    return _log(x, x - 1)
 
 
 @jax.jit
 def log1p(x: Array) -> Array:
-    """`log(1 + x)` for nonnegative float64, to a few units in the last place."""
-    # 1 + x = mantissa * 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2).
-    bits = lax.bitcast_convert_type(1 + x, jnp.int64)
+    """`log(1 + x)`, likewise."""
+    return _log(1 + x, x)
+
+
+def _log(x: Array, less_one: Array) -> Array:
+    # x = mantissa * 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - SQRT_HALF_BITS) >> MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), jnp.float64)
-    excess = jnp.where(exponent == 0, x, mantissa - 1)
+    excess = jnp.where(exponent == 0, less_one, mantissa - 1)
 
-    # log(1 + t) = 2 atanh(z) with z = t / (2 + t), and |z| < 0.172 needs eleven terms.
-    z = excess / (2 + excess)
-    series = jnp.zeros_like(z)
-    for power in range(21, 0, -2):
-        series = series * (z * z) + 2 / power
-    return jnp.where(jnp.isfinite(x), z * series + math.log(2) * exponent.astype(x.dtype), x)
+    # Gauss's continued fraction for log(1 + t) is 2t / (s - t² / (3s - 4t² / ...)), s = 2 + t.
+    # XLA repeats cheap operations in every consumer, but not a division, so that comes last.
+    total, square = 2 + excess, excess * excess
+    above, below = (2 * DEPTH - 1) * total, jnp.ones_like(total)
+    for k in range(DEPTH - 1, 0, -1):
+        above, below = (2 * k - 1) * total * above - k * k * square * below, above
+    twos = exponent.astype(jnp.int32).astype(x.dtype)  # AVX2 converts only 32-bit integers
+    numerator = jnp.where(x == 0, -jnp.inf, 2 * excess * below + math.log(2) * twos * above)
+    return jnp.where(jnp.isfinite(x), numerator, x) / above

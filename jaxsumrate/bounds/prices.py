@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsumrate.bounds.logarithm import log1p
-from jaxsumrate.linalg import diagonal, largest
+from jaxsumrate.linalg import diagonal, is_first_largest, largest
 from jaxsumrate.optimality import cross_coupling, marginals
 from jaxsumrate.problem import Problem
 
@@ -192,8 +192,7 @@ def split(problem: Problem, box: PowerBox, relaxation: Relaxation) -> tuple[Powe
         shared = problem.budgets.T @ jnp.maximum(problem.budgets @ box.high - 1, 0) > 0
         harm += jnp.where(shared, gain, 0)
     width = box.high - box.low
-    worst = jnp.argmax(width * (harm + jnp.finfo(float).tiny ** 0.5), axis=0)
-    chosen = jnp.arange(len(width))[:, None] == worst[None]
+    chosen = is_first_largest(width * (harm + jnp.finfo(float).tiny ** 0.5))
 
     floor = (_interference_range(problem, box)[0] + noise) / (1 + self_coupling)
     cut = box.low + width / (1 + jnp.sqrt((box.high + floor) / (box.low + floor)))

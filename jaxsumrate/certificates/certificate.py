@@ -18,8 +18,9 @@ class Certificate(NamedTuple):
         upper_bound: a float, in weighted nats.
         certified: whether the gap is within either tolerance.
         proof: what gave the bound: "interference-free", "convexity", "transport" (with or without
-            branching on SINRs) or "branch-and-bound" (on powers). If the minimum rates cannot be
-            met it is "spectral radius", and the bound is minus infinity.
+            branching on SINRs), "branch-and-bound" (on powers), "log-SINR", "groups" or
+            "components". If the minimum rates cannot be met it is "spectral radius", and the
+            bound is minus infinity.
         boxes: how many boxes of powers or of SINRs the searches examined.
         stopped_by: None if certified, else "time limit", "memory limit", "interrupt",
             "infeasible", "rounding" if the tolerance is below what float64 can prove, or

@@ -10,22 +10,23 @@ from typing import Any
 import jax
 import jaxlib
 
-_FASTER_COMPILER: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+_LIGHT: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+_LIGHTER = dict(_LIGHT)
 if jaxlib.__version__.startswith("0.10."):  # later versions have only the slower code generator
-    _FASTER_COMPILER["xla_cpu_use_fusion_emitters"] = False
-    _FASTER_COMPILER["xla_cpu_parallel_codegen_split_count"] = 1
+    _LIGHTER |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 
-def _jit(optimisation: int, function: Callable[..., Any], **settings: Any) -> Any:
-    options = _FASTER_COMPILER | {"xla_backend_optimization_level": optimisation}
+def _jit(optimisation: int, options: dict[str, Any], function: Any, **settings: Any) -> Any:
+    options = options | {"xla_backend_optimization_level": optimisation}
     return jax.jit(function, compiler_options=options, **settings)
 
 
-# These are `jax.jit` for functions that only the host calls. A search's inner loop runs as fast
-# with light optimisation as with all of it. What runs once for a drop needs none: it compiles five
-# times as fast, and takes about half as long again.
-jit_search = functools.partial(_jit, 1)
-jit_once = functools.partial(_jit, 0)
+# These are `jax.jit` for functions that only the host calls. What runs once for a drop needs no
+# optimisation: it compiles five times as fast, and takes about half as long again. A search needs
+# a little, and a long one gains a third from the newer code generator and the widest vectors.
+jit_once = functools.partial(_jit, 0, _LIGHTER)
+jit_search = functools.partial(_jit, 1, _LIGHTER)
+jit_long = functools.partial(_jit, 1, _LIGHT | {"xla_cpu_prefer_vector_width": 512})
 
 
 @contextlib.contextmanager

@@ -1,13 +1,12 @@
 """Runs a table of methods on a stack of drops. It alone has the clock, and reports progress."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsumrate.certificates import compiling, incumbents
+from jaxsumrate.certificates import compiling, incumbents, turns
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.ledger import Ledger
 from jaxsumrate.certificates.method import Method, Step
@@ -16,19 +15,8 @@ from jaxsumrate.problem import Problem
 from jaxsumrate.solvers.rate_limits import RateLimits
 from jaxsumrate.trees import take
 
-# The method that holds the best bound gets this many times the time of each other.
-LEADERS_SHARE = 7
 # A drop gets this many steps however short the time: the test for convexity, and one of a search.
 LEAST_STEPS = 2
-
-
-@dataclasses.dataclass(eq=False)
-class _Running:
-    """A method at work on a drop, its state, and its seconds beyond its head start."""
-
-    method: Method
-    state: Any = None
-    seconds: float | None = None
 
 
 def run(
@@ -83,37 +71,34 @@ def _work(
 def _alone(
     ledger: Ledger, drop: int, methods: Sequence[Method], clock: Callable[[], float], seconds: float
 ) -> Iterator[str]:
-    """Gives each method its head start in order, and then most turns to the best bound's."""
+    """Gives the methods their turns, until the gap is closed or the seconds are spent."""
     objective = jax.device_put(take(ledger.tasks.optimistic, drop))
-    running, cause, steps = [_Running(method) for method in methods], "no method left", 0
-
-    def claim(one: _Running) -> float:
-        if one.seconds is None or one.seconds < 0:
-            return -np.inf
-        is_leader = one.method.proof == ledger.certificate.proof[drop]
-        return one.seconds / (LEADERS_SHARE if is_leader else 1)
-
-    while running and ledger.is_open(drop):
-        if seconds <= 0 and steps >= LEAST_STEPS:
+    runners, cause = [turns.Runner(method) for method in methods], "no method left"
+    elapsed, steps = 0.0, 0
+    while runners and ledger.is_open(drop):
+        if elapsed >= seconds and steps >= LEAST_STEPS:
             cause = "time limit"
             break
-        one, standing, began = min(running, key=claim), ledger.standing(drop), clock()
-        if one.seconds is None:
-            if one.method.applies(objective):
-                one.seconds = -one.method.head_start(objective, standing)
+        began, standing = clock(), ledger.standing(drop)._replace(seconds=seconds - elapsed)
+        runner = turns.whose(runners, standing, elapsed)
+        method = runner.method
+        if runner.head_start is None:
+            if method.applies(objective):
+                runner.head_start = method.head_start(objective, standing)
             else:
-                running.remove(one)
+                runners.remove(runner)
             continue
-        state = one.method.init(objective) if one.state is None else one.state
-        step = one.method.step(objective, standing, state)
-        ledger.record(np.array([drop]), step, one.method.proof)
-        spent = clock() - began
-        one.state, one.seconds = step.state, one.seconds + spent
-        seconds, steps = seconds - spent, steps + 1
+        forecast = functools.partial(runner.forecast, float(standing.incumbent.value))
+        standing = standing._replace(spent=runner.seconds, forecast=forecast)
+        state = method.init(objective) if runner.state is None else runner.state
+        step = method.step(objective, standing, state)
+        ledger.record(np.array([drop]), step, method.proof)
+        runner.record(step, spent := clock() - began)
+        elapsed, steps = elapsed + spent, steps + 1
         if step.state is None:
-            running.remove(one)
+            runners.remove(runner)
             cause = step.stopped_by or cause
-        yield one.method.proof
+        yield method.proof
     if ledger.is_open(drop):
         ledger.certificate.stopped_by[drop] = cause
         yield str(ledger.certificate.proof[drop])

@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 
 from jaxsumrate.objectives import Objective
 
-# A search runs this long before the bounds decide how much more time it gets.
-TRIAL_SECONDS = 0.25
-
 
 class Incumbent(NamedTuple):
     """The best feasible powers so far, their sum rate, and the budgets' multipliers near them."""
@@ -25,12 +22,18 @@ class Standing(NamedTuple):
         bound: the least that any has proved.
         gap: a bound within this of the incumbent's value ends the proof.
         share: the gap is at least this share of that value, however the value grows.
+        seconds: how many are left.
+        spent: how many this method has had.
+        forecast: the gap that this method would leave after that many more seconds, at its pace.
     """
 
     incumbent: Incumbent
     bound: Any
     gap: Any
     share: Any
+    seconds: float = float("inf")
+    spent: float = 0
+    forecast: Callable[[float], float] = lambda seconds: 0
 
     @property
     def threshold(self) -> Any:
@@ -47,6 +50,7 @@ class Step(NamedTuple):
         powers: `[N]`, which may be better than the incumbent's. They need not be feasible.
         boxes: how many were examined in this step.
         stopped_by: what kept a method that has ended from going on, if anything did.
+        outlook: the bound that it is working towards, if its pace so far does not show that.
     """
 
     state: Any
@@ -54,6 +58,7 @@ class Step(NamedTuple):
     powers: Any = None
     boxes: Any = 0
     stopped_by: str | None = None
+    outlook: float | None = None
 
 
 class Method(NamedTuple):
@@ -67,6 +72,7 @@ class Method(NamedTuple):
         applies: whether it is of use for the objective.
         init: its first state.
         head_start: given the standing, the seconds that it gets before any later row has a turn.
+            If negative, it waits for that long, or until no other is left.
         together: one `Step` for a whole stack of objectives and standings, or None to decline.
     """
 
@@ -74,7 +80,7 @@ class Method(NamedTuple):
     step: Callable[[Objective, Standing, Any], Step]
     applies: Callable[[Objective], bool] = lambda objective: True
     init: Callable[[Objective], Any] = lambda objective: ()
-    head_start: Callable[[Objective, Standing], float] = lambda *_: TRIAL_SECONDS
+    head_start: Callable[[Objective, Standing], float] = lambda *_: 0
     together: Callable[[Objective, Standing], Step | None] = lambda *_: None
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import heapq
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -14,9 +13,9 @@ from jaxsumrate.bounds import interior_point, prices, transport
 from jaxsumrate.bounds.direct import interference_free_bound
 from jaxsumrate.bounds.interior_point import State
 from jaxsumrate.bounds.transport import Forms, by_user
-from jaxsumrate.certificates import incumbents
+from jaxsumrate.certificates import incumbents, prospects
 from jaxsumrate.certificates.compiling import jit_once, jit_search
-from jaxsumrate.certificates.method import Method, Standing, Step, to_the_end
+from jaxsumrate.certificates.method import Method, Standing, Step
 from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem
 
@@ -108,16 +107,13 @@ class _Search:
     kept: int = 0
 
 
+def _applies(objective: Objective) -> bool:
+    return len(objective.problem.noise) <= MAX_USERS
+
+
 def _root_applies(objective: Objective) -> bool:
-    users = len(objective.problem.noise)
-    if users > MAX_USERS:
-        warnings.warn(
-            f"the transport bound is left out: beyond {MAX_USERS} users it needs too much "
-            f"memory, and this network has {users}. Expect a wide gap.",
-            stacklevel=2,
-        )
     # Caps are a box of SINRs, so with them the first box of the search is the transport bound.
-    return users <= MAX_USERS and objective.max_sinr is None
+    return _applies(objective) and objective.max_sinr is None
 
 
 def _root_step(objective: Objective, standing: Standing, work: _Bounding) -> Step:
@@ -277,8 +273,6 @@ ROOT = Method(
     _root_step,
     _root_applies,
     lambda objective: _begun(objective.problem, None, None),
-    to_the_end,
+    prospects.of_transport,
 )
-METHOD = Method(
-    "transport", _step, lambda objective: len(objective.problem.noise) <= MAX_USERS, _init
-)
+METHOD = Method("transport", _step, _applies, _init, prospects.of_sinr_search)

@@ -1,6 +1,5 @@
 import itertools
 import time
-import types
 
 import jax
 import numpy as np
@@ -27,16 +26,16 @@ from jaxsumrate.certificates import (
     Standing,
     Step,
     compiling,
-    power_boxes,
+    pile,
     power_search,
     progress,
+    prospects,
+    search,
     sinr_search,
     tangents,
 )
 from jaxsumrate.certificates.certify import narrow
 from jaxsumrate.objectives import Objective
-
-advance = jax.jit(power_boxes.advance, static_argnames="scaling_helps")
 
 
 def hard_problem(users=70):
@@ -54,25 +53,6 @@ def test_brute_force_never_beats_a_certificate(users, budgets):
         assert_feasible(problem, certificate.solution.powers)
         proofs.add(certificate.proof)
     assert "branch-and-bound" in proofs and ("convexity" in proofs or users > 2)
-
-
-def searched(problem, boxes, batches, scaling_helps=True, incumbent=None):
-    nothing = Incumbent(0 * problem.p_max, np.zeros(()), np.zeros(len(problem.budgets)))
-    aim = power_boxes.Aim(1e-4, 0.0, batches, 10**9)
-    return advance(problem, boxes, incumbent or nothing, aim, scaling_helps)
-
-
-@pytest.mark.parametrize(("budgets", "scaling_helps"), [(0, True), (1, True), (1, False)])
-def test_the_search_alone_finds_the_optimum_from_a_poor_incumbent(budgets, scaling_helps):
-    rng = np.random.default_rng(budgets)
-    for _ in range(40):
-        problem = random_problem(rng, 3, budgets, decades=rng.choice([2, 12]))
-        best = max(brute_force(problem, 21), jsr.solve(problem).sum_rate)
-        boxes, found = searched(problem, power_boxes.init(problem, np.inf), 10_000, scaling_helps)
-        assert found.is_finished and boxes.size == 0
-        assert best <= found.bound <= found.incumbent.value + 1e-4
-        reached = jsr.sum_rate(problem, found.incumbent.powers)
-        assert_allclose(found.incumbent.value, reached, rtol=1e-12)
 
 
 def test_a_poor_start_is_improved_to_the_published_optimum():
@@ -129,11 +109,11 @@ def test_a_time_limit_gives_the_gap_so_far():
     assert 1e-4 < certificate.gap < np.inf
 
 
-def test_full_memory_gives_the_gap_so_far(monkeypatch):
-    monkeypatch.setattr(power_boxes, "MAX_BYTES", 0)
-    monkeypatch.setattr(power_boxes, "DEPTH", 2)
+@pytest.mark.parametrize(("kind", "users"), [(power_search, 70), (sinr_search, 10)])
+def test_full_memory_gives_the_gap_so_far(kind, users, monkeypatch):
+    monkeypatch.setattr(pile, "MAX_BYTES", 0)
     monkeypatch.setattr(sinr_search, "MAX_BOXES", 3)
-    certificate = jsr.certify(hard_problem(9))  # a size of its own, so that it compiles afresh
+    certificate = jsr.certify(hard_problem(users), methods=[kind.METHOD])
     assert not certificate.certified and certificate.stopped_by == "memory limit"
     assert 0 < certificate.gap < np.inf
 
@@ -150,7 +130,7 @@ def test_either_tolerance_is_enough():
 
 
 def test_a_network_of_real_size_closes_without_a_search(monkeypatch):
-    for module, name in [(power_boxes, "init"), (tangents, "_half_space")]:
+    for module, name in [(search, "Pile"), (tangents, "_half_space")]:
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("compiled in vain"))
     certificate = jsr.certify(book_drop(), relative_tolerance=0.005)
     assert certificate.certified and (certificate.proof, certificate.boxes) == ("transport", 0)
@@ -213,40 +193,12 @@ def test_a_false_bound_is_an_error():
         jsr.certify(case_problem("six_users"), methods=[false])
 
 
-def test_beyond_its_size_the_transport_bound_is_left_out_with_a_warning(monkeypatch):
+def test_beyond_its_size_the_transport_bound_is_left_out(monkeypatch):
     monkeypatch.setattr(sinr_search, "MAX_USERS", 5)
-    monkeypatch.setattr(power_search, "FEW_ACTIVE_USERS", 0)
-    with pytest.warns(UserWarning, match="beyond 5 users .* has 6"):
-        certificate = jsr.certify(case_problem("six_users"))
+    monkeypatch.setattr(sinr_search, "begin", lambda *_: pytest.fail("it does not fit"))
+    monkeypatch.setattr(prospects, "FEW_ACTIVE_USERS", 0)
+    certificate = jsr.certify(case_problem("six_users"))
     assert certificate.certified and certificate.proof == "branch-and-bound"
-
-
-@pytest.mark.parametrize(("leader", "other"), [("a", "b"), ("b", "a")])
-def test_the_search_with_the_best_bound_gets_most_of_the_time(monkeypatch, leader, other):
-    turns = []
-    clock = types.SimpleNamespace(monotonic=lambda: 0.1 * len(turns))
-    problem = case_problem("six_users")
-    best = jsr.certify(problem).solution.sum_rate.item()  # with nothing left to compile
-    monkeypatch.setattr(compiling, "time", clock)
-
-    def steady(name):
-        def step(*_):
-            turns.append(name)
-            return Step((), best + (1 if name == leader else 2) - 0.001 * len(turns))
-
-        return Method(name, step)
-
-    last = jsr.certify(problem, max_seconds=40, methods=[steady("a"), steady("b")])
-    assert (last.proof, last.stopped_by) == (leader, "time limit")
-    assert 5 < turns.count(leader) / turns.count(other) < 8
-
-
-def test_an_enlarged_pile_keeps_its_boxes():
-    problem = case_problem("six_users")
-    boxes, found = searched(problem, power_boxes.init(problem, np.inf), 12)
-    boxes, found = searched(problem, power_boxes.enlarged(boxes), 100_000, True, found.incumbent)
-    assert found.is_finished and power_boxes.enlarged(boxes) is None
-    assert 0 <= found.bound - CASES["six_users"]["best_sum_rate"] <= 1e-4 + 1e-7
 
 
 def test_bad_arguments():

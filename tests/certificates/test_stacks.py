@@ -13,7 +13,7 @@ from support import (
 )
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import incumbents, power_boxes, power_search
+from jaxsumrate.certificates import incumbents, pile, power_search, search
 
 
 @pytest.fixture(scope="module")
@@ -40,12 +40,10 @@ def test_a_stack_proves_what_its_drops_do_alone(drops, start, monkeypatch):
     assert_proves(jsr.certify(drops[0], 1e-5, start=start), *drops, 1e-5)
 
 
-@pytest.mark.parametrize(
-    "limit", [(power_search, "MAX_POOLED_BOXES", 10), (power_search, "MAX_POOLED_ROUNDS", 9)]
-)
-def test_drops_that_the_pool_gives_up_on_go_on_alone(drops, limit, monkeypatch):
+def test_drops_that_the_pool_gives_up_on_go_on_alone(drops, monkeypatch):
     monkeypatch.setattr(incumbents, "MAX_BATCH", 32)
-    monkeypatch.setattr(*limit)
+    monkeypatch.setattr(search, "MAX_POOLED_BOXES", 10)
+    monkeypatch.setattr(search, "BATCHES_PER_CALL", 1)
     steps = []
 
     def together(*given):
@@ -60,7 +58,8 @@ def test_drops_that_the_pool_gives_up_on_go_on_alone(drops, limit, monkeypatch):
 
 def test_a_pile_that_fills_up_keeps_a_true_bound(drops, monkeypatch):
     monkeypatch.setattr(incumbents, "MAX_BATCH", 32)
-    monkeypatch.setattr(power_boxes, "DEPTH", 2)
+    monkeypatch.setattr(pile, "MAX_BYTES", 0)
+    monkeypatch.setattr(search, "BATCHES_PER_CALL", 1)
     pooled = power_search.METHOD._replace(applies=lambda _: False)
     found = jsr.certify(drops[0], 1e-5, start=0, methods=[pooled])
     assert np.all(found.upper_bound >= drops[1]) and not found.certified.all()

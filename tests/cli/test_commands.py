@@ -3,7 +3,6 @@ import json
 import os
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -15,7 +14,7 @@ from numpy.testing import assert_allclose
 from support import LITERATURE, published
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import power_boxes, power_search, sinr_search
+from jaxsumrate.certificates import search
 from jaxsumrate.files import saving
 
 BITS = LITERATURE["four_links"]["sum_rate_bits"]
@@ -65,19 +64,11 @@ def test_a_tolerance_in_per_cent(run, capsys):
         assert wrong in capsys.readouterr().err
 
 
-def test_a_network_too_large_for_the_transport_bound_gets_one_line(run, monkeypatch):
-    monkeypatch.setattr(sinr_search, "MAX_USERS", 3)
-    monkeypatch.setattr(power_search, "FEW_ACTIVE_USERS", 0)
-    with warnings.catch_warnings(action="default"):
-        (line,) = run("solve net.json --certify").err.splitlines()
-    assert line.startswith("jaxsumrate: the transport bound is left out")
-
-
 def test_ctrl_c_in_a_stack_keeps_every_drop(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(power_boxes, "init", interrupt)
+    monkeypatch.setattr(search, "Pile", interrupt)
     fields = published("four_links")
     np.savez("stack.npz", **fields | {"gains": [fields["gains"], np.eye(4)]})
     result = strict_json(run("solve stack.npz --certify --bits --json", code=130).out)
@@ -89,7 +80,7 @@ def test_ctrl_c_keeps_the_solution_and_the_gap(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(power_boxes, "init", interrupt)
+    monkeypatch.setattr(search, "Pile", interrupt)
     printed = run("solve net.json --certify --bits --json", code=130)
     result = strict_json(printed.out)
     assert not result["certified"] and result["stopped_by"] == "interrupt"

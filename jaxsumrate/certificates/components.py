@@ -1,0 +1,145 @@
+"""A network that falls into independent parts is proved part by part, as stacks of small drops."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxsumrate.bounds import prices
+from jaxsumrate.certificates import driver, search
+from jaxsumrate.certificates.certificate import Certificate, Tolerance
+from jaxsumrate.certificates.method import Method, Standing, Step, to_the_end
+from jaxsumrate.objectives import Objective
+from jaxsumrate.problem import Problem, tightened
+from jaxsumrate.solvers.rate_limits import RateLimits
+from jaxsumrate.trees import take
+
+# Parts within this factor of one another's size are padded into one stack.
+SIZE_FACTOR = 4
+# Each part first gets this long, and the easy ones use this share of the gap. The hard ones then
+# start again with all that is left of both, but for a reserve.
+TRIAL_SECONDS, EASY_SHARE, RESERVE = 0.05, 0.25, 0.1
+
+
+class _Stack(NamedTuple):
+    """Parts of about one size, with the parts first. The user N pads the `members`."""
+
+    members: np.ndarray
+    problems: Problem
+    limits: RateLimits
+    bounds: np.ndarray
+    values: np.ndarray
+    boxes: np.ndarray
+    is_open: np.ndarray
+
+
+@dataclasses.dataclass
+class _State:
+    """The stacks, how many runs have begun, and the one under way with its stack and its parts."""
+
+    stacks: list[_Stack]
+    powers: np.ndarray
+    runs: int = 0
+    run: Iterator[Certificate] = dataclasses.field(default_factory=lambda: iter(()))
+    parts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+
+
+def parts_of(problem: Problem) -> list[np.ndarray]:
+    """The users of positive weight, in sets that share no interference and no budget."""
+    coupling, _, _, budgets, weights = map(np.asarray, problem)
+    users = np.flatnonzero(weights > 0)
+    linked = coupling[np.ix_(users, users)] > 0
+    # In most networks someone hears everyone, and that is seen far sooner.
+    if (linked | np.eye(len(users), dtype=bool)).all(axis=1).any():
+        return [users]
+    shares = sparse.csr_array(budgets[:, users] > 0, dtype=float)
+    count, labels = connected_components(
+        sparse.csr_array(linked) + shares.T @ shares, directed=False
+    )
+    return [users[labels == part] for part in range(count)]
+
+
+def _applies(objective: Objective) -> bool:
+    # A smaller network is searched whole in the time that it would take to part it.
+    users = int(np.count_nonzero(np.asarray(objective.problem.weights)))
+    return users > search.MAX_POOLED_USERS and len(parts_of(objective.problem)) > 1
+
+
+def _init(objective: Objective) -> _State:
+    by_size: dict[int, list[np.ndarray]] = {}
+    for part in sorted(parts_of(objective.problem), key=len, reverse=True):
+        size = next((x for x in by_size if x < SIZE_FACTOR * len(part)), len(part))
+        by_size.setdefault(size, []).append(part)
+    stacks = [_stacked(objective, parts) for parts in by_size.values()]
+    return _State(stacks, np.zeros(len(objective.problem.noise) + 1))
+
+
+def _stacked(objective: Objective, parts: list[np.ndarray]) -> _Stack:
+    coupling, noise, p_max, budgets, weights = map(np.asarray, objective.problem)
+
+    def padded(rows: list[np.ndarray], filler: int) -> np.ndarray:
+        most = max(map(len, rows))
+        return np.array([np.r_[row, [filler] * (most - len(row))] for row in rows], int)
+
+    # One more user, who is off, and one more budget, which is empty, fill the smaller parts.
+    members = padded(parts, len(noise))
+    rows = padded([np.flatnonzero(budgets[:, part].any(axis=1)) for part in parts], len(budgets))
+    problems = Problem(
+        np.pad(coupling, (0, 1))[members[..., None], members[:, None]],
+        np.r_[noise, 1][members],
+        np.r_[p_max, 0][members],
+        np.pad(budgets, (0, 1))[rows[..., None], members[:, None]],
+        np.r_[weights, 0][members],
+    )
+    caps = objective.max_sinr
+    limits = RateLimits(None, None if caps is None else np.r_[np.log1p(caps), 1][members])
+    progress = (np.full(len(parts), first) for first in (np.inf, 0.0, 0, True))
+    return _Stack(members, tightened(problems), limits, *progress)
+
+
+def _step(
+    methods: Sequence[Method], objective: Objective, standing: Standing, state: _State
+) -> Step:
+    """Each stack has a trial run, and then one more for the parts that are still open."""
+    stacks = state.stacks
+    while (certificate := next(state.run, None)) is None:
+        if state.runs == 2 * len(stacks):
+            return Step(None, np.inf)
+        stack, state.runs = stacks[state.runs % len(stacks)], state.runs + 1
+        if len(parts := np.flatnonzero(stack.is_open)):
+            problems, limits = take((stack.problems, stack.limits), parts)
+            tolerance, seconds = _allowed(standing, state)
+            run = driver.run(problems, limits, None, tolerance, seconds, methods, lambda _: None)
+            state.run, state.parts, stack.boxes[:] = run, parts, 0
+
+    stack, parts = stacks[(state.runs - 1) % len(stacks)], state.parts
+    better = certificate.solution.sum_rate >= stack.values[parts]
+    state.powers[stack.members[parts[better]]] = certificate.solution.powers[better]
+    stack.values[parts] = np.maximum(stack.values[parts], certificate.solution.sum_rate)
+    stack.bounds[parts] = np.minimum(stack.bounds[parts], certificate.upper_bound)
+    boxes = (certificate.boxes - stack.boxes[parts]).sum()
+    stack.boxes[parts], stack.is_open[parts] = certificate.boxes, ~certificate.certified
+    bound = sum(x.bounds.sum() for x in stacks) * (1 + prices.rounding(objective.problem))
+    return Step(state, bound, state.powers[:-1], boxes)
+
+
+def _allowed(standing: Standing, state: _State) -> tuple[Tolerance, float]:
+    """The tolerance and the seconds of each part in the run that begins."""
+    stacks, done = state.stacks, state.runs - 1 - len(state.stacks)
+    if done < 0:
+        count = sum(len(stack.members) for stack in stacks)
+        seconds = min(TRIAL_SECONDS, standing.seconds / count)
+        return Tolerance(EASY_SHARE * standing.gap / count, 0), seconds
+    count = sum(stack.is_open.sum() for stack in stacks)
+    waiting = sum(stack.is_open.sum() for stack in stacks[done:])
+    gap = (1 - EASY_SHARE - RESERVE) * standing.gap / count
+    return Tolerance(gap, 0), standing.seconds / waiting
+
+
+def method(others: Sequence[Method]) -> Method:
+    """The row that proves each part with the `others`."""
+    return Method("components", functools.partial(_step, others), _applies, _init, to_the_end)

@@ -1,0 +1,211 @@
+"""The proof by groups: choose them, split the network among them, prove each, and grow them."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxsumrate.bounds import groups
+from jaxsumrate.bounds.groups import Cover
+from jaxsumrate.certificates import (
+    incumbents,
+    log_sinr_search,
+    neighbourhoods,
+    power_search,
+    prospects,
+    ranges,
+    search,
+    splitting,
+)
+from jaxsumrate.certificates.compiling import jit_once
+from jaxsumrate.certificates.method import Incumbent, Method, Standing, Step
+from jaxsumrate.objectives import Objective
+from jaxsumrate.trees import take
+
+# Groups start at the first size, or at the second under strong interference, where searches are
+# quick, given the third number of seconds for each user. They end at the last size.
+SMALLEST, QUICK_SIZE, QUICK_SECONDS, LARGEST = 8, 12, 0.15, 24
+# The size grows by this many users, which takes about that many times as long.
+GROWTH, COST_OF_GROWTH = 2, 3
+# A group leaves out at least this many users. With fewer, the whole network is as quickly searched.
+LEFT_OUT = 4
+# Each user is in about this many groups. A small network has that many groups all the same.
+OVERLAP, LEAST_GROUPS = 12, 40
+# Rounds of splitting are this many times the size squared, and a step does the second number of
+# them over the number of members, which takes about a tenth of a second.
+ROUNDS, ROUNDS_PER_STEP = 0.8, 5000
+# A search ends within this share of the gap that the split leaves, and larger groups take over at
+# the second share.
+FINEST, ENOUGH = 0.05, 0.5
+# The first groups are expected to leave this share of the sum rate, and larger ones the second
+# share of the gap.
+FIRST_PROMISE, PROMISE = 0.02, 0.5
+# This many groups are searched at a time, each in this share of a search's memory.
+AT_ONCE, MEMORY_SHARE = 48, 1 / 10
+# This many roundings of the groups' powers are tried as incumbents.
+CANDIDATES = 16
+
+_shared = jit_once(groups.shared)
+
+
+@dataclasses.dataclass
+class _Proofs:
+    """The searches of the groups' objectives. The arrays have the groups first.
+
+    Attributes:
+        values: the best found in each, and `bounds` what has been proved.
+        seconds: those that were left at the start.
+        running: the states of the searches under way, by group.
+        begun: how many have been.
+    """
+
+    objectives: Objective
+    values: np.ndarray
+    bounds: np.ndarray
+    boxes: np.ndarray
+    seconds: float
+    running: dict[int, search.State] = dataclasses.field(default_factory=dict)
+    begun: int = 0
+
+
+@dataclasses.dataclass
+class _Stage:
+    """The work on groups of one size.
+
+    Attributes:
+        rough: the cover as `splitting` wants it.
+        began: the method's seconds at the start.
+        hope: the gap that this stage was expected to leave.
+    """
+
+    cover: Cover
+    rough: Cover
+    splitting: splitting.State
+    search: search.Search
+    began: float
+    hope: float
+    proofs: _Proofs | None = None
+
+
+def _step(objective: Objective, standing: Standing, stage: _Stage | tuple[()]) -> Step:
+    if not stage:
+        users = len(objective.problem.noise)
+        is_quick = prospects.is_strongly_coupled(objective, standing)
+        is_quick &= standing.seconds >= QUICK_SECONDS * users and _fits(objective, QUICK_SIZE)
+        hope = FIRST_PROMISE * standing.incumbent.value
+        stage = _stage(objective, standing, QUICK_SIZE if is_quick else SMALLEST, hope)
+    assert isinstance(stage, _Stage)
+    if stage.proofs is None:
+        return _split(objective, standing, stage)
+
+    proofs, value = stage.proofs, standing.incumbent.value
+    estimate = groups.total_bound(objective, stage.cover.members, proofs.values)
+    aim = max(
+        (standing.threshold - estimate) / 2, FINEST * (estimate - value), FINEST * standing.gap
+    )
+    boxes = _prove(proofs, stage.search, aim / len(proofs.values), standing.seconds)
+    bound = groups.total_bound(objective, stage.cover.members, proofs.bounds)
+
+    size, hope = stage.cover.members.shape[1] + GROWTH, PROMISE * (estimate - value)
+    is_done = not proofs.running and proofs.begun == len(proofs.values)
+    has_time = COST_OF_GROWTH * (standing.spent - stage.began) < standing.seconds
+    may_grow = _fits(objective, size) and (is_done or (has_time and estimate > standing.threshold))
+    following = None if is_done else stage
+    if may_grow and (is_done or bound - estimate < ENOUGH * (estimate - value)):
+        following = _stage(objective, standing, size, hope)
+    return Step(following, bound, None, boxes, outlook=value + hope if may_grow else estimate)
+
+
+def _fits(objective: Objective, size: int) -> bool:
+    """Whether groups of that size are well below the whole network."""
+    users = int(np.count_nonzero(np.asarray(objective.problem.weights)))
+    return size <= min(LARGEST, users - LEFT_OUT)
+
+
+def _stage(objective: Objective, standing: Standing, size: int, hope: float) -> _Stage:
+    count = max(math.ceil(OVERLAP * len(objective.problem.noise) / size), LEAST_GROUPS)
+    members = neighbourhoods.choose(objective.problem, count, size)
+    cover = groups.cover(objective, members, prospects.at_caps(objective, standing))
+    rough = cover._replace(networks=_rough(cover.networks))
+    first = splitting.init(cover, standing.incumbent.powers / np.asarray(objective.unit))
+    kind = log_sinr_search if prospects.suits_log_sinrs(objective, standing) else power_search
+    searched = kind.SEARCH._replace(short_users=0, memory_share=MEMORY_SHARE)
+    return _Stage(cover, jax.device_put(rough), first, searched, standing.spent, hope)
+
+
+@jit_once
+def _rough(networks: Objective) -> Objective:
+    rough = jax.vmap(ranges.roughly)(networks)
+    weights = networks.problem.weights / networks.problem.weights.max()
+    return Objective(rough.problem._replace(weights=weights.astype(np.float32)), rough.max_sinr)
+
+
+def _split(objective: Objective, standing: Standing, stage: _Stage) -> Step:
+    """Improves the split. Once that is done, it sets the proofs up and offers an incumbent."""
+    members = stage.cover.members
+    planned = round(ROUNDS * members.shape[1] ** 2)
+    rounds = min(math.ceil(ROUNDS_PER_STEP / members.size), planned - int(stage.splitting.rounds))
+    stage.splitting, values = splitting.advance(stage.rough, stage.splitting, rounds, planned)
+    outlook = standing.incumbent.value + stage.hope
+    if int(stage.splitting.rounds) < planned:
+        return Step(stage, np.inf, outlook=outlook)
+
+    split = jax.tree.map(lambda logits: np.asarray(logits, float), stage.splitting.split)
+    objectives = jax.device_get(_shared(stage.cover, split))
+    best = np.asarray(values, float).max(axis=1) * stage.cover.networks.problem.weights.max()
+    unknown, boxes = np.full(len(best), np.inf), np.zeros(len(best), int)
+    stage.proofs = _Proofs(
+        objectives, np.nan_to_num(best, posinf=0), unknown, boxes, standing.seconds
+    )
+    return Step(stage, np.inf, _rounded(objective, stage, objectives), outlook=outlook)
+
+
+def _rounded(objective: Objective, stage: _Stage, objectives: Objective) -> jax.Array:
+    """The best of some powers in which each user is on as often as in the groups' mixtures."""
+    coupling, noise, _, _, weights = objectives.problem
+    pool, use = np.asarray(stage.splitting.pool), np.asarray(stage.splitting.use)
+    is_on = pool > splitting.ON * (coupling @ pool + noise[..., None])
+    often = (is_on @ use[..., None])[..., 0] / use.sum(axis=1, keepdims=True)
+    unit, members = np.asarray(objective.unit), stage.cover.members.ravel()
+    votes, voters = (np.bincount(members, x.ravel(), len(unit)) for x in (weights * often, weights))
+    draws = np.random.default_rng(0).random((CANDIDATES, len(unit)))
+    # The first candidate follows the majority, and the later ones more and more the draws.
+    needed = 0.5 + (draws - 0.5) * np.linspace(0, 1, CANDIDATES)[:, None]
+    return incumbents.best_of(objective, unit * (votes >= needed * voters))
+
+
+def _prove(proofs: _Proofs, kind: search.Search, gap: float, seconds: float) -> int:
+    """A step of the search with the most gap for each box that it has had. Returns its boxes."""
+    count, running = len(proofs.values), proofs.running
+
+    def promise(group: int) -> float:
+        return (proofs.bounds[group] - proofs.values[group]) / (proofs.boxes[group] + 1)
+
+    # The later groups get their share of the time, even if the earlier ones are not done.
+    is_late = seconds < proofs.seconds * (1 - (proofs.begun - AT_ONCE / 2) / count)
+    if proofs.begun < count and len(running) == AT_ONCE and is_late:
+        del running[min(running, key=promise)]
+    if proofs.begun < count and len(running) < AT_ONCE:
+        running[proofs.begun] = kind.init(take(proofs.objectives, proofs.begun))
+        proofs.begun += 1
+
+    group = max(running, key=promise)
+    own, state = take(proofs.objectives, group), running[group]
+    # A bound holds whatever value the search is told to beat, so it needs no powers with it.
+    known = Incumbent(
+        0 * own.problem.noise, proofs.values[group], np.zeros(len(own.problem.budgets))
+    )
+    step = kind.step(own, Standing(known, np.inf, gap, 0.0), state)
+    proofs.values[group], proofs.boxes[group] = state.best.value.item(), state.examined.item()
+    proofs.bounds[group] = min(proofs.bounds[group], step.bound)
+    if step.state is None:
+        del running[group]
+    return int(step.boxes)
+
+
+def _applies(objective: Objective) -> bool:
+    return _fits(objective, SMALLEST) and ranges.is_moderate(objective.problem)
+
+
+METHOD = Method("groups", _step, _applies, head_start=prospects.of_groups)

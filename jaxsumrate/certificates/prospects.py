@@ -1,0 +1,96 @@
+"""What a network's SNR and its incumbent predict about each method, before any has run.
+
+These are head starts, in seconds. A negative one is a wait, which spares a method that is unlikely
+to help its compilation. `turns` corrects a wrong prediction by what the methods then achieve.
+"""
+
+import numpy as np
+
+from jaxsumrate.certificates.method import Standing
+from jaxsumrate.objectives import Objective
+
+HEAD_START, WAIT = 3.0, -30.0
+# With no more users on than this, the search on the powers usually ends within its head start.
+FEW_ACTIVE_USERS = 10
+# From this median SINR of users who are alone, the powers that matter span too many decades for it;
+# under strong interference from the second on. It copes if no more than the third number are on.
+HIGH_SNR, FAIR_SNR, VERY_FEW_ACTIVE_USERS = 1e3, 20, 4
+# The search on the log SINRs gets this many seconds for each pattern of users who are on and off,
+# and at least the second number. Beyond the third number of users it would never end.
+SECONDS_PER_PATTERN, LEAST_SECONDS, LARGE = 1e-5, 0.05, 28
+# Its guesses are in float32, so it seldom proves a gap below this share of the sum rate.
+FINE = 1e-6
+# A user with this share of its SINR cap is held by it.
+AT_CAP = 0.999
+# Interference is strong if this share of the users is off, and the others' rates would rise by this
+# factor without it.
+MANY_OFF, MUCH_LOST = 0.2, 1.5
+# Up to this many users, branching on the SINRs may close the gap however loose its root is.
+SMALL = 16
+# Groups seldom prove a gap much below this share of the sum rate.
+NARROW = 0.005
+
+
+def at_caps(objective: Objective, standing: Standing) -> np.ndarray:
+    """The users whom their caps hold back."""
+    coupling, noise, _, _, weights = map(np.asarray, objective.problem)
+    powers, caps = standing.incumbent.powers, objective.max_sinr
+    needed = np.inf if caps is None else AT_CAP * np.asarray(caps) * (coupling @ powers + noise)
+    return (powers > needed) & (weights > 0)
+
+
+def suits_log_sinrs(objective: Objective, standing: Standing) -> bool:
+    """Whether the search on the log SINRs is likely to beat that on the powers."""
+    coupling, noise, p_max, _, weights = map(np.asarray, objective.problem)
+    alone = 1 / (coupling.diagonal() + noise / p_max)
+    needed = FAIR_SNR if is_strongly_coupled(objective, standing) else HIGH_SNR
+    is_wide = np.median(alone[weights > 0]) >= needed and _on(standing) > VERY_FEW_ACTIVE_USERS
+    return bool(is_wide or at_caps(objective, standing).any())
+
+
+def is_strongly_coupled(objective: Objective, standing: Standing) -> bool:
+    """Whether interference switches many users off, and costs the others much of their rates."""
+    coupling, noise, _, _, weights = map(np.asarray, objective.problem)
+    powers = standing.incumbent.powers
+    undisturbed = weights @ np.log1p(powers / (coupling.diagonal() * powers + noise))
+    many_off = np.mean(powers[weights > 0] == 0) >= MANY_OFF
+    return bool(many_off and undisturbed >= MUCH_LOST * standing.incumbent.value)
+
+
+def of_log_sinr_search(objective: Objective, standing: Standing) -> float:
+    """It is for small networks with a high SNR, or with caps."""
+    if not suits_log_sinrs(objective, standing) or _users(objective) > LARGE:
+        return WAIT
+    seconds = max(SECONDS_PER_PATTERN * 2 ** _users(objective), LEAST_SECONDS)
+    return seconds if seconds < HEAD_START and standing.gap > FINE * standing.incumbent.value else 0
+
+
+def of_power_search(objective: Objective, standing: Standing) -> float:
+    """It is for networks with few users on, and it cannot see caps."""
+    if suits_log_sinrs(objective, standing):
+        return WAIT if _users(objective) > LARGE else 0
+    return HEAD_START if _on(standing) <= FEW_ACTIVE_USERS else 0
+
+
+def of_transport(objective: Objective, standing: Standing) -> float:
+    """It takes polynomial time, so it runs to its end, unless it is going to be loose."""
+    is_loose = _users(objective) > SMALL and is_strongly_coupled(objective, standing)
+    return WAIT if is_loose else np.inf
+
+
+def of_sinr_search(objective: Objective, standing: Standing) -> float:
+    """It starts from the transport bound."""
+    return min(of_transport(objective, standing), 0)
+
+
+def of_groups(objective: Objective, standing: Standing) -> float:
+    """They are for the wide gaps that the others leave."""
+    return WAIT if standing.bound < (1 + NARROW) * standing.incumbent.value else 0
+
+
+def _users(objective: Objective) -> int:
+    return int(np.count_nonzero(np.asarray(objective.problem.weights)))
+
+
+def _on(standing: Standing) -> int:
+    return int(np.count_nonzero(standing.incumbent.powers))
