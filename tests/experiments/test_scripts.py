@@ -25,9 +25,10 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 
 @pytest.fixture
 def table(tmp_path):
-    def table(name, *flags):
+    def table(name, *flags, options=()):
         script = ROOT / "experiments" / f"{name}.py"
-        subprocess.run([sys.executable, *flags, script, "--quick", "--out", tmp_path], check=True)
+        command = [sys.executable, *flags, script, "--quick", "--out", tmp_path, *options]
+        subprocess.run(command, check=True)
         assert {path.suffix for path in tmp_path.glob(f"{name}.*")} == {".csv", ".pdf", ".png"}
         header, *rows = csv.reader((tmp_path / f"{name}.csv").read_text().splitlines())
         return dict(zip(header, np.array(rows).T, strict=True))
@@ -66,11 +67,17 @@ def test_optimality(table):
     assert columns["WMMSE, start (b): relative gap"].astype(float).min() > 1e-3
 
 
-def test_proved_gap(table):
-    columns = table("proved_gap")
-    gaps = columns["gap (%)"].astype(float)
-    sparse, dense = (gaps[np.char.count(columns["network"], x) > 0] for x in ("book", "Gaussian"))
-    assert 0 < np.median(sparse) < 1 < np.median(dense)
+def test_proved_gap(table, tmp_path):
+    # No run would find these gaps, so they show that the earlier points are kept.
+    earlier = ["network,users,drop,gap (%)", *(f"cellular,8,{drop},12345" for drop in range(3))]
+    (tmp_path / "proved_gap.csv").write_text("\n".join(earlier))
+    columns = table("proved_gap", options=["--resume"])
+    names, gaps = columns["network"], columns["gap (%)"].astype(float)
+    assert gaps[names == "cellular"].tolist() == [12345] * 3
+    assert 0 < np.median(gaps[np.char.count(names, "book") > 0]) < 1
+    for name in ("Gaussian interference channel", "device-to-device links"):
+        loose, tight = gaps[names == name], gaps[names == f"{name}, by certify"]
+        assert 0 <= tight.min() <= tight.max() <= 1 < np.median(loose)
 
 
 def test_fairness(table):
@@ -93,7 +100,9 @@ def test_cell_free(table):
 def test_scenarios(table):
     columns = table("scenarios")
     rates = np.array([columns[x] for x in ("full power", "WMMSE", "solve", "proved bound")], float)
-    assert np.all(np.diff(rates, axis=0) > -1e-8) and np.all(rates[3] < 1.002 * rates[2])
+    assert np.all(np.diff(rates[:3], axis=0) > -1e-8)
+    proved, rest = np.split(rates[3] / rates[2], [6])
+    assert np.all((proved >= 1) & (proved < 1.002)) and len(rest) == 2 and np.isnan(rest).all()
 
 
 def test_rate_region(table):
