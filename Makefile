@@ -41,6 +41,7 @@ bench: $(READY)
 	$(RUN) experiments/benchmarks/sampled_test.py
 	$(RUN) experiments/benchmarks/scaling.py
 	$(RUN) experiments/benchmarks/million_drops.py
+	$(RUN) experiments/benchmarks/strong_interference.py
 	$(RUN) experiments/benchmarks/certificates.py $(if $(CHANNELS),--channels "$(CHANNELS)")
 
 clean:

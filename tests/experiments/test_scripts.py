@@ -132,6 +132,12 @@ def test_the_benchmark_of_rate_limits_finds_no_miss():
     assert len(rows) == 4 and np.all(converged == count) and not misses.any()
 
 
+def test_the_benchmark_of_strong_interference_closes_its_smallest_networks():
+    script = ROOT / "experiments" / "benchmarks" / "strong_interference.py"
+    output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
+    assert "| 2 of 2 | log-SINR |" in output
+
+
 def test_the_first_answer_is_timed_in_every_case():
     script = ROOT / "experiments" / "benchmarks" / "first_answer.py"
     output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
