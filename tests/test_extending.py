@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import assert_feasible, limit_rows, random_problem
 
 import jaxsumrate as jsr
+from jaxsumrate.certificates import METHODS, Method, Step
 
 
 class Priced(jsr.Utility):
@@ -92,3 +93,21 @@ def test_a_promise_may_be_a_field():
 def test_only_an_instance_of_a_utility_is_taken(utility):
     with pytest.raises(ValueError, match="instance of a subclass of Utility"):
         jsr.maximise(jsr.from_gains([[1]], 1, p_max=1), utility)
+
+
+def bound_from_the_product_of_two_sinrs(objective, standing, state):
+    coupling, noise, p_max, _, weights = map(np.asarray, objective.problem)
+    product, alone = 1 / (coupling[0, 1] * coupling[1, 0]), p_max / noise
+    ends = [alone[0], product / alone[0]], [product / alone[1], alone[1]]
+    return Step(None, np.max(np.log1p(ends) @ weights) * (1 + 1e-12))
+
+
+def test_a_bound_from_outside_proves_stacks_and_leaves_the_rest_to_the_table():
+    gains = np.random.default_rng(0).exponential(size=(20, 2, 2))
+    problems = jsr.from_gains(gains, 1e-2, p_max=1.0)
+    pair = Method("two users", bound_from_the_product_of_two_sinrs)
+    alone = jsr.certify(problems, 0.01, methods=[pair])
+    best = jsr.certify(problems, 1e-8).solution.sum_rate
+    assert np.all(alone.upper_bound >= best) and 5 < alone.certified.sum() < 20
+    assert set(alone.proof[alone.certified]) == {"two users"}
+    assert jsr.certify(problems, 0.01, methods=[pair, *METHODS]).certified.all()
