@@ -19,9 +19,9 @@ from jaxsumrate.certificates import (
     splitting,
 )
 from jaxsumrate.certificates.compiling import jit_once
-from jaxsumrate.certificates.method import Incumbent, Method, Standing, Step
+from jaxsumrate.certificates.method import Method, Standing, Step
+from jaxsumrate.certificates.portfolio import Portfolio
 from jaxsumrate.objectives import Objective
-from jaxsumrate.trees import take
 
 # Groups start at the first size, or at the second under strong interference, where searches are
 # quick, given the third number of seconds for each user. They end at the last size.
@@ -35,38 +35,18 @@ OVERLAP, LEAST_GROUPS = 12, 40
 # Rounds of splitting are this many times the size squared, and a step does the second number of
 # them over the number of members, which takes about a tenth of a second.
 ROUNDS, ROUNDS_PER_STEP = 0.8, 5000
+# There are fewer if they would take more than this share of the time.
+SPLITTING_SHARE = 0.35
 # A search ends within this share of the gap that the split leaves, and larger groups take over at
 # the second share.
 FINEST, ENOUGH = 0.05, 0.5
 # The first groups are expected to leave this share of the sum rate, and larger ones the second
 # share of the gap.
 FIRST_PROMISE, PROMISE = 0.02, 0.5
-# This many groups are searched at a time, each in this share of a search's memory.
-AT_ONCE, MEMORY_SHARE = 48, 1 / 10
 # This many roundings of the groups' powers are tried as incumbents.
 CANDIDATES = 16
 
 _shared = jit_once(groups.shared)
-
-
-@dataclasses.dataclass
-class _Proofs:
-    """The searches of the groups' objectives. The arrays have the groups first.
-
-    Attributes:
-        values: the best found in each, and `bounds` what has been proved.
-        seconds: those that were left at the start.
-        running: the states of the searches under way, by group.
-        begun: how many have been.
-    """
-
-    objectives: Objective
-    values: np.ndarray
-    bounds: np.ndarray
-    boxes: np.ndarray
-    seconds: float
-    running: dict[int, search.State] = dataclasses.field(default_factory=dict)
-    begun: int = 0
 
 
 @dataclasses.dataclass
@@ -85,7 +65,7 @@ class _Stage:
     search: search.Search
     began: float
     hope: float
-    proofs: _Proofs | None = None
+    proofs: Portfolio | None = None
 
 
 def _step(objective: Objective, standing: Standing, stage: _Stage | tuple[()]) -> Step:
@@ -104,11 +84,11 @@ def _step(objective: Objective, standing: Standing, stage: _Stage | tuple[()]) -
     aim = max(
         (standing.threshold - estimate) / 2, FINEST * (estimate - value), FINEST * standing.gap
     )
-    boxes = _prove(proofs, stage.search, aim / len(proofs.values), standing.seconds)
+    boxes = proofs.step(aim / len(proofs.values), standing.seconds)
     bound = groups.total_bound(objective, stage.cover.members, proofs.bounds)
 
     size, hope = stage.cover.members.shape[1] + GROWTH, PROMISE * (estimate - value)
-    is_done = not proofs.running and proofs.begun == len(proofs.values)
+    is_done = proofs.is_done
     has_time = COST_OF_GROWTH * (standing.spent - stage.began) < standing.seconds
     may_grow = _fits(objective, size) and (is_done or (has_time and estimate > standing.threshold))
     following = None if is_done else stage
@@ -130,8 +110,7 @@ def _stage(objective: Objective, standing: Standing, size: int, hope: float) -> 
     rough = cover._replace(networks=_rough(cover.networks))
     first = splitting.init(cover, standing.incumbent.powers / np.asarray(objective.unit))
     kind = log_sinr_search if prospects.suits_log_sinrs(objective, standing) else power_search
-    searched = kind.SEARCH._replace(short_users=0, memory_share=MEMORY_SHARE)
-    return _Stage(cover, jax.device_put(rough), first, searched, standing.spent, hope)
+    return _Stage(cover, jax.device_put(rough), first, kind.SEARCH, standing.spent, hope)
 
 
 @jit_once
@@ -144,20 +123,19 @@ def _rough(networks: Objective) -> Objective:
 def _split(objective: Objective, standing: Standing, stage: _Stage) -> Step:
     """Improves the split. Once that is done, it sets the proofs up and offers an incumbent."""
     members = stage.cover.members
-    planned = round(ROUNDS * members.shape[1] ** 2)
-    rounds = min(math.ceil(ROUNDS_PER_STEP / members.size), planned - int(stage.splitting.rounds))
+    done, spent = int(stage.splitting.rounds), standing.spent - stage.began
+    in_time = SPLITTING_SHARE * (spent + standing.seconds) * done / spent if done else np.inf
+    planned = max(int(min(ROUNDS * members.shape[1] ** 2, in_time)), done + 1)
+    rounds = min(math.ceil(ROUNDS_PER_STEP / members.size), planned - done)
     stage.splitting, values = splitting.advance(stage.rough, stage.splitting, rounds, planned)
     outlook = standing.incumbent.value + stage.hope
-    if int(stage.splitting.rounds) < planned:
+    if done + rounds < planned:
         return Step(stage, np.inf, outlook=outlook)
 
     split = jax.tree.map(lambda logits: np.asarray(logits, float), stage.splitting.split)
     objectives = jax.device_get(_shared(stage.cover, split))
     best = np.asarray(values, float).max(axis=1) * stage.cover.networks.problem.weights.max()
-    unknown, boxes = np.full(len(best), np.inf), np.zeros(len(best), int)
-    stage.proofs = _Proofs(
-        objectives, np.nan_to_num(best, posinf=0), unknown, boxes, standing.seconds
-    )
+    stage.proofs = Portfolio(objectives, np.nan_to_num(best, posinf=0), stage.search)
     return Step(stage, np.inf, _rounded(objective, stage, objectives), outlook=outlook)
 
 
@@ -173,35 +151,6 @@ def _rounded(objective: Objective, stage: _Stage, objectives: Objective) -> jax.
     # The first candidate follows the majority, and the later ones more and more the draws.
     needed = 0.5 + (draws - 0.5) * np.linspace(0, 1, CANDIDATES)[:, None]
     return incumbents.best_of(objective, unit * (votes >= needed * voters))
-
-
-def _prove(proofs: _Proofs, kind: search.Search, gap: float, seconds: float) -> int:
-    """A step of the search with the most gap for each box that it has had. Returns its boxes."""
-    count, running = len(proofs.values), proofs.running
-
-    def promise(group: int) -> float:
-        return (proofs.bounds[group] - proofs.values[group]) / (proofs.boxes[group] + 1)
-
-    # The later groups get their share of the time, even if the earlier ones are not done.
-    is_late = seconds < proofs.seconds * (1 - (proofs.begun - AT_ONCE / 2) / count)
-    if proofs.begun < count and len(running) == AT_ONCE and is_late:
-        del running[min(running, key=promise)]
-    if proofs.begun < count and len(running) < AT_ONCE:
-        running[proofs.begun] = kind.init(take(proofs.objectives, proofs.begun))
-        proofs.begun += 1
-
-    group = max(running, key=promise)
-    own, state = take(proofs.objectives, group), running[group]
-    # A bound holds whatever value the search is told to beat, so it needs no powers with it.
-    known = Incumbent(
-        0 * own.problem.noise, proofs.values[group], np.zeros(len(own.problem.budgets))
-    )
-    step = kind.step(own, Standing(known, np.inf, gap, 0.0), state)
-    proofs.values[group], proofs.boxes[group] = state.best.value.item(), state.examined.item()
-    proofs.bounds[group] = min(proofs.bounds[group], step.bound)
-    if step.state is None:
-        del running[group]
-    return int(step.boxes)
 
 
 def _applies(objective: Objective) -> bool:

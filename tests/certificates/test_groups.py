@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
-from support import assert_feasible, brute_force, d2d_drop, pick, random_problem
+from support import assert_feasible, brute_force, d2d_drop, pick, random_problem, stack
 
 import jaxsumrate as jsr
 from jaxsumrate.bounds import groups
-from jaxsumrate.certificates import METHODS, components, neighbourhoods
+from jaxsumrate.certificates import METHODS, components, log_sinr_search, neighbourhoods, portfolio
 from jaxsumrate.certificates import groups as by_groups
 from jaxsumrate.objectives import Objective
 
@@ -131,7 +131,7 @@ def test_fifty_links_are_proved_to_one_percent():
 def test_groups_grow_and_take_turns(monkeypatch):
     monkeypatch.setattr(by_groups, "SMALLEST", 6)
     monkeypatch.setattr(by_groups, "LARGEST", 8)
-    monkeypatch.setattr(by_groups, "AT_ONCE", 3)
+    monkeypatch.setattr(portfolio, "AT_ONCE", 3)
     problem, bounds = d2d_drop(14), []
     found = jsr.certify(
         problem,
@@ -140,6 +140,18 @@ def test_groups_grow_and_take_turns(monkeypatch):
     )
     assert found.stopped_by == "no method left" and 0 < found.relative_gap < 0.1
     assert len(set(bounds)) > 3 and np.all(np.diff(bounds) <= 0)
+
+
+def test_a_portfolio_that_is_short_of_time_gives_each_its_turn(monkeypatch):
+    monkeypatch.setattr(portfolio, "AT_ONCE", 2)
+    problem = d2d_drop(12)
+    scales = np.arange(1.0, 7)
+    objectives = Objective(stack([problem._replace(weights=x * problem.weights) for x in scales]))
+    searches = portfolio.Portfolio(jax.device_get(objectives), 0 * scales, log_sinr_search.SEARCH)
+    for seconds in range(8, 0, -1):
+        searches.step(1e-3, seconds)
+    assert not searches.is_done and np.all(searches.boxes > 0)
+    assert np.all(scales * jsr.solve(problem).sum_rate <= searches.bounds)
 
 
 def side_by_side(rng, sizes, budgets):
