@@ -12,6 +12,7 @@ from jaxsumrate import arguments, checks
 from jaxsumrate.certificates import driver, ranges
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Interrupted, Tolerance
+from jaxsumrate.certificates.compiling import jit_once
 from jaxsumrate.certificates.method import Method
 from jaxsumrate.certificates.progress import Callback, reporting
 from jaxsumrate.certificates.table import METHODS
@@ -24,6 +25,9 @@ from jaxsumrate.problem import (
     with_stand_ins,
 )
 from jaxsumrate.solvers import rate_limits
+
+# For a small network `jax.device_put` would be a fifth of the whole call.
+_on_device = jit_once(lambda tree: tree)
 
 
 def certify(
@@ -136,7 +140,7 @@ def _shaped(certificate: Certificate, problem: Problem) -> Certificate:
     """The driver's certificate with the problem's batch axes; for one problem, Python's scalars."""
     if axes := problem.weights.shape[:-1]:
         return jax.tree.map(lambda field: field.reshape(*axes, *field.shape[1:]), certificate)
-    solution = jax.device_put(jax.tree.map(lambda field: field[0].copy(), certificate.solution))
+    solution = _on_device(jax.tree.map(lambda field: field[0].copy(), certificate.solution))
     return Certificate(solution, *(field.item() for field in certificate[1:]))
 
 

@@ -22,8 +22,9 @@ def _jit(optimisation: int, options: dict[str, Any], function: Any, **settings: 
 
 
 # These are `jax.jit` for functions that only the host calls. What runs once for a drop needs no
-# optimisation: it compiles five times as fast, and takes about half as long again. A search needs
-# a little, and a long one gains a third from the newer code generator and the widest vectors.
+# optimisation: it compiles five times as fast, and takes about half as long again. A loop needs
+# a little, and one over batches of boxes gains a third from the newer code generator and the
+# widest vectors.
 jit_once = functools.partial(_jit, 0, _LIGHTER)
 jit_search = functools.partial(_jit, 1, _LIGHTER)
 jit_long = functools.partial(_jit, 1, _LIGHT | {"xla_cpu_prefer_vector_width": 512})

@@ -20,9 +20,11 @@ from jaxsumrate.trees import take
 
 # Parts within this factor of one another's size are padded into one stack.
 SIZE_FACTOR = 4
-# Each part first gets this long, and the easy ones use this share of the gap. The hard ones then
-# start again with all that is left of both, but for a reserve.
-TRIAL_SECONDS, EASY_SHARE, RESERVE = 0.05, 0.25, 0.1
+# In the first pass each part gets this long, and all together this share of the gap.
+TRIAL_SECONDS, EASY_SHARE = 0.05, 0.25
+# In each further pass, those still open start again with this many times as long, and with this
+# share of the gap that the others have left.
+LONGER, HARD_SHARE = 8, 0.9
 
 
 class _Stack(NamedTuple):
@@ -39,13 +41,21 @@ class _Stack(NamedTuple):
 
 @dataclasses.dataclass
 class _State:
-    """The stacks, how many runs have begun, and the one under way with its stack and its parts."""
+    """The stacks, and the best powers of all users.
+
+    Attributes:
+        runs: how many have begun. A pass has one for each stack, on its open parts.
+        run: the one under way, and `parts` those that it works on.
+        gap: what each part is to prove in this pass, and `seconds` how long it has.
+    """
 
     stacks: list[_Stack]
     powers: np.ndarray
     runs: int = 0
     run: Iterator[Certificate] = dataclasses.field(default_factory=lambda: iter(()))
     parts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    gap: float = 0
+    seconds: float = 0
 
 
 def parts_of(problem: Problem) -> list[np.ndarray]:
@@ -104,15 +114,14 @@ def _stacked(objective: Objective, parts: list[np.ndarray]) -> _Stack:
 def _step(
     methods: Sequence[Method], objective: Objective, standing: Standing, state: _State
 ) -> Step:
-    """Each stack has a trial run, and then one more for the parts that are still open."""
     stacks = state.stacks
     while (certificate := next(state.run, None)) is None:
-        if state.runs == 2 * len(stacks):
+        if state.runs % len(stacks) == 0 and not _begin_pass(standing, state):
             return Step(None, np.inf)
         stack, state.runs = stacks[state.runs % len(stacks)], state.runs + 1
         if len(parts := np.flatnonzero(stack.is_open)):
             problems, limits = take((stack.problems, stack.limits), parts)
-            tolerance, seconds = _allowed(standing, state)
+            tolerance, seconds = Tolerance(state.gap, 0), state.seconds
             run = driver.run(problems, limits, None, tolerance, seconds, methods, lambda _: None)
             state.run, state.parts, stack.boxes[:] = run, parts, 0
 
@@ -122,22 +131,29 @@ def _step(
     stack.values[parts] = np.maximum(stack.values[parts], certificate.solution.sum_rate)
     stack.bounds[parts] = np.minimum(stack.bounds[parts], certificate.upper_bound)
     boxes = (certificate.boxes - stack.boxes[parts]).sum()
-    stack.boxes[parts], stack.is_open[parts] = certificate.boxes, ~certificate.certified
+    stack.boxes[parts], stack.is_open[parts] = (
+        certificate.boxes,
+        certificate.stopped_by == "time limit",
+    )
     bound = sum(x.bounds.sum() for x in stacks) * (1 + prices.rounding(objective.problem))
     return Step(state, bound, state.powers[:-1], boxes)
 
 
-def _allowed(standing: Standing, state: _State) -> tuple[Tolerance, float]:
-    """The tolerance and the seconds of each part in the run that begins."""
-    stacks, done = state.stacks, state.runs - 1 - len(state.stacks)
-    if done < 0:
-        count = sum(len(stack.members) for stack in stacks)
-        seconds = min(TRIAL_SECONDS, standing.seconds / count)
-        return Tolerance(EASY_SHARE * standing.gap / count, 0), seconds
-    count = sum(stack.is_open.sum() for stack in stacks)
-    waiting = sum(stack.is_open.sum() for stack in stacks[done:])
-    gap = (1 - EASY_SHARE - RESERVE) * standing.gap / count
-    return Tolerance(gap, 0), standing.seconds / waiting
+def _begin_pass(standing: Standing, state: _State) -> bool:
+    """Shares out the gap and the time, or says that another pass would get no further."""
+    count = sum(int(stack.is_open.sum()) for stack in state.stacks)
+    used = sum((x.bounds - x.values)[~x.is_open].sum() for x in state.stacks)
+    fair = standing.seconds / max(count, 1)
+    if not state.runs:
+        state.gap, state.seconds = EASY_SHARE * standing.gap / count, min(TRIAL_SECONDS, fair)
+        return True
+    if not count or fair <= state.seconds:
+        return False
+    state.gap = max(HARD_SHARE * (standing.gap - used) / count, state.gap)
+    # A pass that would leave too little for the next takes all the time itself.
+    longer = LONGER * max(state.seconds, TRIAL_SECONDS)
+    state.seconds = longer if LONGER * longer < 2 * fair else fair
+    return True
 
 
 def method(others: Sequence[Method]) -> Method:

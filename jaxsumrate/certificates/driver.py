@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Generator, Iterator, Sequence
 
-import jax
 import numpy as np
 
 from jaxsumrate.certificates import compiling, incumbents, turns
@@ -72,7 +71,7 @@ def _alone(
     ledger: Ledger, drop: int, methods: Sequence[Method], clock: Callable[[], float], seconds: float
 ) -> Iterator[str]:
     """Gives the methods their turns, until the gap is closed or the seconds are spent."""
-    objective = jax.device_put(take(ledger.tasks.optimistic, drop))
+    objective = take(ledger.tasks.optimistic, drop)
     runners, cause = [turns.Runner(method) for method in methods], "no method left"
     elapsed, steps = 0.0, 0
     while runners and ledger.is_open(drop):
@@ -80,14 +79,14 @@ def _alone(
             cause = "time limit"
             break
         began, standing = clock(), ledger.standing(drop)._replace(seconds=seconds - elapsed)
-        runner = turns.whose(runners, standing, elapsed)
-        method = runner.method
-        if runner.head_start is None:
-            if method.applies(objective):
-                runner.head_start = method.head_start(objective, standing)
+        while runners and (runner := turns.whose(runners, standing, elapsed)).head_start is None:
+            if runner.method.applies(objective):
+                runner.head_start = runner.method.head_start(objective, standing)
             else:
                 runners.remove(runner)
-            continue
+        if not runners:
+            break
+        method = runner.method
         forecast = functools.partial(runner.forecast, float(standing.incumbent.value))
         standing = standing._replace(spent=runner.seconds, forecast=forecast)
         state = method.init(objective) if runner.state is None else runner.state

@@ -150,7 +150,7 @@ def _rounded(objective: Objective, stage: _Stage, objectives: Objective) -> jax.
     draws = np.random.default_rng(0).random((CANDIDATES, len(unit)))
     # The first candidate follows the majority, and the later ones more and more the draws.
     needed = 0.5 + (draws - 0.5) * np.linspace(0, 1, CANDIDATES)[:, None]
-    return incumbents.best_of(objective, unit * (votes >= needed * voters))
+    return incumbents.best_of(objective, unit * (votes > needed * voters))
 
 
 def _applies(objective: Objective) -> bool:

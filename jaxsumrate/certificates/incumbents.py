@@ -1,6 +1,5 @@
 """The compiled programs that find and polish incumbents. One drop and any stack share them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 
 from jaxsumrate.bounds import prices
 from jaxsumrate.bounds.direct import interference_free_bound
-from jaxsumrate.certificates.compiling import jit_once
+from jaxsumrate.certificates.compiling import jit_once, jit_search
 from jaxsumrate.certificates.method import Incumbent
 from jaxsumrate.objectives import Objective
 from jaxsumrate.optimality import KktPoint
@@ -24,6 +23,9 @@ from jaxsumrate.trees import take
 # A batch of drops holds about this many couplings, so that a call stays short enough for Ctrl-C,
 # and at most that many drops, so that padding one drop to a batch costs next to nothing.
 BATCH_VALUES, MAX_BATCH = 1 << 14, 256
+# A stack of networks of up to this many users is solved that many drops at a time, under `vmap`.
+# Solving is most of their proof, so that program is worth a compilation of its own.
+FEW_USERS, LANES = 8, 16
 
 
 class Task(NamedTuple):
@@ -112,23 +114,29 @@ def _accepted(task: Task, point: KktPoint) -> tuple[Solution, Incumbent]:
 
 def _for_each_drop(function: Callable[..., Any], *stacks: Any) -> Any:
     drops, users, _ = jax.tree.leaves(stacks)[0].shape
+    run, lanes = (_in_lanes, LANES) if drops >= LANES and users <= FEW_USERS else (_in_turn, 1)
     parts = [
-        _in_a_batch(function, take(stacks, batch), batch[-1] - batch[0] + 1)
+        run(function, lanes, take(stacks, batch), batch[-1] - batch[0] + 1)
         for batch in batches(drops, users)
     ]
     return jax.tree.map(lambda *fields: np.concatenate(fields)[:drops], *parts)
 
 
-@functools.partial(jit_once, static_argnames="function")
-def _in_a_batch(function: Callable[..., Any], batch: Any, count: int) -> Any:
+def _in_a_batch(function: Callable[..., Any], lanes: int, batch: Any, count: int) -> Any:
     """Only the first `count` drops are worked on, so one program serves any number of them."""
-    function = jax.jit(function)  # which is then traced once, for its shapes and for the loop
-    size, shapes = len(jax.tree.leaves(batch)[0]), jax.eval_shape(function, *take(batch, 0))
+    # Under `jit` it is traced once, for its shapes and for the loop.
+    function = jax.jit(jax.vmap(function) if lanes > 1 else function)
+    size, first = len(jax.tree.leaves(batch)[0]), np.arange(lanes) if lanes > 1 else 0
+    shapes = jax.eval_shape(function, *take(batch, first))
 
-    def work(drop: Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda all, x: all.at[drop].set(x), results, function(*take(batch, drop))
-        )
+    def work(turn: Array, results: Any) -> Any:
+        drops = jnp.minimum(first + turn * lanes, size - 1)
+        found = function(*take(batch, drops))
+        return jax.tree.map(lambda all, x: all.at[drops].set(x), results, found)
 
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, count, work, blank)
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[lanes > 1 :]), x.dtype), shapes)
+    return lax.fori_loop(0, -(-count // lanes), work, blank)
+
+
+_in_turn = jit_once(_in_a_batch, static_argnames=("function", "lanes"))
+_in_lanes = jit_search(_in_a_batch, static_argnames=("function", "lanes"))

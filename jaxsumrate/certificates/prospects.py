@@ -13,8 +13,10 @@ HEAD_START, WAIT = 3.0, -30.0
 # With no more users on than this, the search on the powers usually ends within its head start.
 FEW_ACTIVE_USERS = 10
 # From this median SINR of users who are alone, the powers that matter span too many decades for it;
-# under strong interference from the second on. It copes if no more than the third number are on.
-HIGH_SNR, FAIR_SNR, VERY_FEW_ACTIVE_USERS = 1e3, 20, 4
+# under strong interference from the second on.
+HIGH_SNR, FAIR_SNR = 1e3, 20
+# It copes with that in a network of up to this many users, or with up to that many on.
+VERY_SMALL, VERY_FEW_ACTIVE_USERS = 8, 4
 # The search on the log SINRs gets this many seconds for each pattern of users who are on and off,
 # and at least the second number. Beyond the third number of users it would never end.
 SECONDS_PER_PATTERN, LEAST_SECONDS, LARGE = 1e-5, 0.05, 28
@@ -25,7 +27,7 @@ AT_CAP = 0.999
 # Interference is strong if this share of the users is off, and the others' rates would rise by this
 # factor without it.
 MANY_OFF, MUCH_LOST = 0.2, 1.5
-# Up to this many users, branching on the SINRs may close the gap however loose its root is.
+# Up to this many users, a search of the whole may soon close the gap, however loose its root is.
 SMALL = 16
 # Groups seldom prove a gap much below this share of the sum rate.
 NARROW = 0.005
@@ -41,11 +43,13 @@ def at_caps(objective: Objective, standing: Standing) -> np.ndarray:
 
 def suits_log_sinrs(objective: Objective, standing: Standing) -> bool:
     """Whether the search on the log SINRs is likely to beat that on the powers."""
+    if objective.max_sinr is not None and at_caps(objective, standing).any():
+        return True
+    if _users(objective) <= VERY_SMALL or _on(standing) <= VERY_FEW_ACTIVE_USERS:
+        return False
     coupling, noise, p_max, _, weights = map(np.asarray, objective.problem)
-    alone = 1 / (coupling.diagonal() + noise / p_max)
-    needed = FAIR_SNR if is_strongly_coupled(objective, standing) else HIGH_SNR
-    is_wide = np.median(alone[weights > 0]) >= needed and _on(standing) > VERY_FEW_ACTIVE_USERS
-    return bool(is_wide or at_caps(objective, standing).any())
+    alone = np.median(1 / (coupling.diagonal() + noise / p_max)[weights > 0])
+    return bool(alone >= (FAIR_SNR if is_strongly_coupled(objective, standing) else HIGH_SNR))
 
 
 def is_strongly_coupled(objective: Objective, standing: Standing) -> bool:
@@ -59,8 +63,10 @@ def is_strongly_coupled(objective: Objective, standing: Standing) -> bool:
 
 def of_log_sinr_search(objective: Objective, standing: Standing) -> float:
     """It is for small networks with a high SNR, or with caps."""
-    if not suits_log_sinrs(objective, standing) or _users(objective) > LARGE:
+    if _users(objective) > LARGE:
         return WAIT
+    if not suits_log_sinrs(objective, standing):
+        return -HEAD_START
     seconds = max(SECONDS_PER_PATTERN * 2 ** _users(objective), LEAST_SECONDS)
     return seconds if seconds < HEAD_START and standing.gap > FINE * standing.incumbent.value else 0
 
@@ -85,7 +91,9 @@ def of_sinr_search(objective: Objective, standing: Standing) -> float:
 
 def of_groups(objective: Objective, standing: Standing) -> float:
     """They are for the wide gaps that the others leave."""
-    return WAIT if standing.bound < (1 + NARROW) * standing.incumbent.value else 0
+    if standing.bound < (1 + NARROW) * standing.incumbent.value:
+        return WAIT
+    return -HEAD_START if _users(objective) <= SMALL else 0
 
 
 def _users(objective: Objective) -> int:

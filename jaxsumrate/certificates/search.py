@@ -23,6 +23,8 @@ from jaxsumrate.trees import take
 SHORT_BATCH, BATCH_VALUES = 32, 4096
 # A batch has at least the first number of boxes and at most the second. A call takes so many.
 BATCH_RANGE, BATCHES_PER_CALL = (16, 256), 8
+# A call has a fixed cost, so it takes this many times as many small batches.
+MORE_SHORT_BATCHES = 4
 # A search that has taken this many boxes is worth compiling again, as a long one.
 LONG = 300_000
 # Up to this many users, a drop's whole search takes a millisecond and is not worth optimising.
@@ -44,10 +46,8 @@ NARROWER = 0.8
 # One that takes more than the second number fills batches by itself, and is left to do so.
 MAX_POOLED_USERS, MAX_POOLED_BOXES = 8, 2048
 
-_work_off_tiny, _work_off_short, _work_off_long = (
-    jit(batches.work_off, static_argnames=("examine", "batch"))
-    for jit in (compiling.jit_once, compiling.jit_search, compiling.jit_long)
-)
+_work_off_tiny = compiling.jit_once(batches.work_off, static_argnames=("examine", "batch"))
+_work_off = compiling.jit_long(batches.work_off, static_argnames=("examine", "batch"))
 
 
 @dataclasses.dataclass
@@ -67,6 +67,14 @@ class State:
     best: Any = None
     aim: float | None = None
     outlook: float | None = None
+
+
+class _Program(NamedTuple):
+    """A compiled `work_off`, the size of its batches, and how many boxes a call takes."""
+
+    work_off: Callable[..., batches.Queue]
+    batch: int
+    boxes: int
 
 
 class Search(NamedTuple):
@@ -94,27 +102,27 @@ class Search(NamedTuple):
         """Works on one drop."""
         budgets, users = objective.problem.budgets.shape
         pile, before = state.pile, state.examined.item()
-        is_long = users > self.short_users or before > LONG
-        chunk = _batch(users, is_long) * BATCHES_PER_CALL
+        program = _program(users, is_long=users > self.short_users or before > LONG)
         if state.best is None or state.best.value.item() < standing.incumbent.value:
             state.best = jax.tree.map(lambda x: np.asarray(x)[None], standing.incumbent)
-        if state.aim is None and pile.size > FULL * pile.room:
-            _go_deep(state, standing, standing.bound - standing.incumbent.value)
-        gaps = np.array([max(standing.gap, state.aim or 0)])
         most = min(GROWTH * before + 1, WORK_PER_STEP / (users * (users + budgets + 40)))
         while pile.size and state.examined.item() < before + most:
-            count = chunk * int(np.clip(POPPED * pile.size // chunk, 1, 1 + most // chunk))
-            boxes = pile.pop_highest(count) if state.aim is None else pile.pop_newest(chunk)
-            if not self._examine(
-                objective, state, boxes, gaps, np.array([standing.share]), is_long
-            ):
+            if state.aim is None and pile.size > FULL * pile.room:
+                _go_deep(state, standing, standing.bound - standing.incumbent.value)
+            if state.aim is None:
+                calls = np.clip(POPPED * pile.size // program.boxes, 1, 1 + most // program.boxes)
+                boxes = pile.pop_highest(int(calls) * program.boxes)
+            else:
+                boxes = pile.pop_newest(program.boxes)
+            gaps, shares = np.array([[max(standing.gap, state.aim or 0)], [standing.share]])
+            if not self._examine(program, objective, state, boxes, gaps, shares):
                 return Step(None, np.inf, stopped_by="memory limit")
 
         bound = pile.boxes.bounds.max(initial=state.closed.item())
-        if not pile.size and (state.aim or 0) > standing.gap:
+        if not pile.size and state.aim and state.aim > standing.gap:
             pile.push(self.init(objective).pile.boxes)
             state.closed = np.zeros(1)
-            _go_deep(state, standing, gaps[0])
+            _go_deep(state, standing, state.aim)
         found = bound, state.best.powers[0], state.examined.item() - before
         return Step(state if pile.size else None, *found, outlook=state.outlook)
 
@@ -125,37 +133,27 @@ class Search(NamedTuple):
             return None
         state = dataclasses.replace(self.init(objectives), best=standing.incumbent)
         state.pile = Pile(take(state.pile.boxes, standing.bound > standing.threshold))
+        program = _program(users, is_long=True)
         while state.pile.size:
             gaps = np.where(state.examined < MAX_POOLED_BOXES, standing.gap, np.inf)
-            boxes = state.pile.pop_newest(_batch(users, True) * BATCHES_PER_CALL)
-            if not self._examine(objectives, state, boxes, gaps, standing.share, True):
+            boxes = state.pile.pop_newest(program.boxes)
+            if not self._examine(program, objectives, state, boxes, gaps, standing.share):
                 return None
         bounds = np.where(state.examined > 0, state.closed, np.inf)
         return Step(None, bounds, state.best.powers, state.examined)
 
     def _examine(
-        self,
-        objective: Objective,
-        state: State,
-        boxes: Boxes,
-        gaps: np.ndarray,
-        shares: Any,
-        is_long: bool,
+        self, program: _Program, objective: Objective, state: State, boxes: Boxes, *aims: Any
     ) -> bool:
         """Puts what stays open of the boxes on the pile, or says that there is no room."""
-        users = objective.problem.noise.shape[-1]
-        short = _work_off_tiny if users <= TINY_USERS else _work_off_short
-        work_off, batch = _work_off_long if is_long else short, _batch(users, is_long)
-        chunk = batch * BATCHES_PER_CALL
+        work_off, batch, chunk = program
         # While higher boxes may be waiting, the halves wait too.
         most = chunk if state.pile.size else np.iinfo(np.int32).max
         for first in range(0, len(boxes.bounds), chunk):
             count = min(chunk, len(boxes.bounds) - first)
             places = np.s_[first : first + chunk]
             given = take(boxes, places if count == chunk else first + np.arange(chunk) % count)
-            queue = work_off(
-                objective, given, count, most, state.best, gaps, shares, self.examine, batch
-            )
+            queue = work_off(objective, given, count, most, state.best, *aims, self.examine, batch)
             queue = jax.tree.map(np.asarray, queue)
             state.best, state.examined = queue.incumbents, state.examined + queue.examined
             state.closed = np.maximum(state.closed, queue.closed)
@@ -164,17 +162,18 @@ class Search(NamedTuple):
         return True
 
 
-def _batch(users: int, is_long: bool) -> int:
-    return (
-        int(np.clip(2 ** round(np.log2(BATCH_VALUES / users)), *BATCH_RANGE))
-        if is_long
-        else SHORT_BATCH
-    )
+def _program(users: int, *, is_long: bool) -> _Program:
+    if is_long:
+        batch = int(np.clip(2 ** round(np.log2(BATCH_VALUES / users)), *BATCH_RANGE))
+        return _Program(_work_off, batch, batch * BATCHES_PER_CALL)
+    boxes = SHORT_BATCH * BATCHES_PER_CALL
+    if users <= TINY_USERS:
+        return _Program(_work_off_tiny, SHORT_BATCH, boxes)
+    return _Program(_work_off, SHORT_BATCH, boxes * MORE_SHORT_BATCHES)
 
 
 def _go_deep(state: State, standing: Standing, proved: float) -> None:
     may_close = standing.forecast(HOPE * standing.seconds) <= standing.gap
-    state.aim = (
-        0 if may_close else min(standing.forecast(CAUTION * standing.seconds), NARROWER * proved)
-    )
+    in_reach = min(standing.forecast(CAUTION * standing.seconds), NARROWER * proved)
+    state.aim = 0 if may_close else in_reach
     state.outlook = standing.incumbent.value + standing.forecast(standing.seconds)

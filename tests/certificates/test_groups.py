@@ -191,8 +191,8 @@ def test_a_budget_or_a_one_way_path_joins_two_parts_and_a_user_of_no_weight_does
     assert sizes(scipy.linalg.block_diag(np.ones((3, 3)), 1)) == [1, 3]
 
 
-def test_hard_parts_get_a_second_run_with_the_time_that_is_left(monkeypatch):
-    monkeypatch.setattr(components, "TRIAL_SECONDS", 0)
+def test_hard_parts_start_again_with_more_time(monkeypatch):
+    monkeypatch.setattr(components, "TRIAL_SECONDS", 1e-4)
     hard = jax.device_get(d2d_drop(12))
     coupling = scipy.linalg.block_diag(hard.coupling, hard.coupling, np.ones((3, 3)))
     noise = np.r_[hard.noise, hard.noise, 1, 1, 1]
