@@ -20,7 +20,7 @@ from jaxsumrate.certificates import (
 )
 from jaxsumrate.certificates.compiling import jit_once
 from jaxsumrate.certificates.method import Method, Standing, Step
-from jaxsumrate.certificates.portfolio import Portfolio
+from jaxsumrate.certificates.portfolio import MANY, Portfolio
 from jaxsumrate.objectives import Objective
 
 # Groups start at the first size, or at the second under strong interference, where searches are
@@ -40,6 +40,9 @@ SPLITTING_SHARE = 0.35
 # A search ends within this share of the gap that the split leaves, and larger groups take over at
 # the second share.
 FINEST, ENOUGH = 0.05, 0.5
+# There is no bound until every group has had its turn. So if there are `MANY`, each search ends at
+# its part of this share of the sum rate.
+COARSE = 0.005
 # The first groups are expected to leave this share of the sum rate, and larger ones the second
 # share of the gap.
 FIRST_PROMISE, PROMISE = 0.02, 0.5
@@ -81,9 +84,8 @@ def _step(objective: Objective, standing: Standing, stage: _Stage | tuple[()]) -
 
     proofs, value = stage.proofs, standing.incumbent.value
     estimate = groups.total_bound(objective, stage.cover.members, proofs.values)
-    aim = max(
-        (standing.threshold - estimate) / 2, FINEST * (estimate - value), FINEST * standing.gap
-    )
+    aim = max((standing.threshold - estimate) / 2, FINEST * max(estimate - value, standing.gap))
+    aim = max(aim, COARSE * value) if len(proofs.values) > MANY else aim
     boxes = proofs.step(aim / len(proofs.values), standing.seconds)
     bound = groups.total_bound(objective, stage.cover.members, proofs.bounds)
 

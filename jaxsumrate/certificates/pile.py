@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxsumrate.trees import take
 
-# Only the part that is in use takes memory.
-MAX_BYTES = 256 << 20
+# A pile grows by this factor when it must, up to that size.
+GROWTH, MAX_BYTES = 3, 256 << 20
 
 
 class Boxes(NamedTuple):
@@ -45,8 +45,8 @@ class Pile:
         if end > self.room:
             return False
         if end > len(self._all.bounds):
-            old = self.boxes
-            self._all = jax.tree.map(lambda x: np.empty((self.room, *x.shape[1:]), x.dtype), old)
+            old, rows = self.boxes, min(GROWTH * end, self.room)
+            self._all = jax.tree.map(lambda x: np.empty((rows, *x.shape[1:]), x.dtype), old)
             self._write(np.s_[: self.size], old)
         self._write(np.s_[self.size : end], boxes)
         self.size = end

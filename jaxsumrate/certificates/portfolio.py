@@ -9,6 +9,8 @@ from jaxsumrate.trees import take
 
 # This many are searched at a time, each in this share of a search's memory.
 AT_ONCE, MEMORY_SHARE = 48, 1 / 12
+# Of more than this many, only that many are at a time, since a large network needs memory too.
+MANY, FEW_AT_ONCE = 192, 16
 
 
 class Portfolio:
@@ -37,11 +39,12 @@ class Portfolio:
         """A step of one search, to that gap, with those seconds left for all. Returns its boxes."""
         self._seconds = max(self._seconds, seconds)
         running, count = self._running, len(self.values)
+        at_once = AT_ONCE if count <= MANY else FEW_AT_ONCE
         # The later ones get their share of the time, even if the earlier ones are not done.
-        is_late = seconds < self._seconds * (1 - (self._begun - AT_ONCE / 2) / count)
-        if self._begun < count and len(running) == AT_ONCE and is_late:
+        is_late = seconds < self._seconds * (1 - (self._begun - at_once / 2) / count)
+        if self._begun < count and len(running) == at_once and is_late:
             del running[min(running, key=self._promise)]
-        if self._begun < count and len(running) < AT_ONCE:
+        if self._begun < count and len(running) < at_once:
             running[self._begun] = self._search.init(take(self._objectives, self._begun))
             self._begun += 1
 

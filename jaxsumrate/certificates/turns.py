@@ -15,6 +15,8 @@ TRIAL_SECONDS, HORIZON = 0.1, 1e4
 # present bound. If it falls short of that, its share shrinks with the square of how far,
 # up to the second factor.
 RIVALS_SHARE, HOPELESS = 1 / 8, 100
+# A bound counts as no higher than the leader's promise and this share of the sum rate.
+WIDE = 0.1
 
 
 @dataclasses.dataclass(eq=False)
@@ -74,10 +76,10 @@ def whose(runners: list[Runner], standing: Standing, elapsed: float) -> Runner:
     # Of those that promise to close the gap, the leader is the one with the least left of it.
     value = float(standing.incumbent.value)
     leader = min(known, key=lambda x: (known[x], x.forecast(value, x.seconds)), default=None)
-    present = max(standing.bound - value, standing.gap)
+    to_beat = min(standing.bound - value, min(known.values(), default=math.inf) + WIDE * value)
 
     def turns_had(runner: Runner) -> float:
-        shortfall = min(max(known.get(runner, 0) / present, 1), HOPELESS)
+        shortfall = min(max(known.get(runner, 0) / max(to_beat, standing.gap), 1), HOPELESS)
         cost = 1 if runner is leader and shortfall == 1 else shortfall**2 / RIVALS_SHARE
         return (runner.seconds - max(runner.head_start or 0, 0)) * cost
 
