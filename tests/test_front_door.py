@@ -102,8 +102,9 @@ def test_bounds_and_convexity_tests_take_single_precision_and_need_float64_to_be
     problem = build(np.float32(G))
     assert BEST <= jsr.upper_bound(problem) < np.inf
     assert not jsr.convexity.is_region_convex(problem)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        jsr.certify(problem)
+    for function in (jsr.certify, jsr.convexity.is_inverse_z):
+        with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+            function(problem)
 
 
 def test_what_is_not_a_number_stays_refused():

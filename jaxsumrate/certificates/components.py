@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxsumrate.bounds import prices
+from jaxsumrate.bounds.groups import total_bound
 from jaxsumrate.certificates import driver, search
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.method import Method, Standing, Step, to_the_end
@@ -131,11 +131,11 @@ def _step(
     stack.values[parts] = np.maximum(stack.values[parts], certificate.solution.sum_rate)
     stack.bounds[parts] = np.minimum(stack.bounds[parts], certificate.upper_bound)
     boxes = (certificate.boxes - stack.boxes[parts]).sum()
-    stack.boxes[parts], stack.is_open[parts] = (
-        certificate.boxes,
-        certificate.stopped_by == "time limit",
-    )
-    bound = sum(x.bounds.sum() for x in stacks) * (1 + prices.rounding(objective.problem))
+    stack.boxes[parts] = certificate.boxes
+    stack.is_open[parts] = certificate.stopped_by == "time limit"
+    # Parts are groups that share nothing, and between them they hold everyone of any weight.
+    everyone = np.arange(len(objective.problem.noise))
+    bound = total_bound(objective, everyone, np.concatenate([x.bounds for x in stacks]))
     return Step(state, bound, state.powers[:-1], boxes)
 
 

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from jaxsumrate.objectives import Objective
 
+# A method that predicts nothing about itself runs this many seconds before the later rows do.
+HEAD_START = 0.25
+
 
 class Incumbent(NamedTuple):
     """The best feasible powers so far, their sum rate, and the budgets' multipliers near them."""
@@ -80,7 +83,7 @@ class Method(NamedTuple):
     step: Callable[[Objective, Standing, Any], Step]
     applies: Callable[[Objective], bool] = lambda objective: True
     init: Callable[[Objective], Any] = lambda objective: ()
-    head_start: Callable[[Objective, Standing], float] = lambda *_: 0
+    head_start: Callable[[Objective, Standing], float] = lambda *_: HEAD_START
     together: Callable[[Objective, Standing], Step | None] = lambda *_: None
 
 

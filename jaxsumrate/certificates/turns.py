@@ -12,10 +12,9 @@ RECENTLY = 0.25
 # The pace says little until it has run this long, and nothing beyond this many times as long.
 TRIAL_SECONDS, HORIZON = 0.1, 1e4
 # Beside the leader, a method gets this share of the time if it is on trial or promises to beat the
-# present bound. If it falls short of that, its share shrinks with the square of how far,
-# up to the second factor.
+# bound. If it falls short, by up to the second factor, its share shrinks with the square of that.
 RIVALS_SHARE, HOPELESS = 1 / 8, 100
-# A bound counts as no higher than the leader's promise and this share of the sum rate.
+# The bound to beat is never further above the leader's promise than this share of the sum rate.
 WIDE = 0.1
 
 
@@ -77,9 +76,10 @@ def whose(runners: list[Runner], standing: Standing, elapsed: float) -> Runner:
     value = float(standing.incumbent.value)
     leader = min(known, key=lambda x: (known[x], x.forecast(value, x.seconds)), default=None)
     to_beat = min(standing.bound - value, min(known.values(), default=math.inf) + WIDE * value)
+    to_beat = max(to_beat, standing.gap) or math.inf  # zero before there is any incumbent
 
     def turns_had(runner: Runner) -> float:
-        shortfall = min(max(known.get(runner, 0) / max(to_beat, standing.gap), 1), HOPELESS)
+        shortfall = min(max(known.get(runner, 0) / to_beat, 1), HOPELESS)
         cost = 1 if runner is leader and shortfall == 1 else shortfall**2 / RIVALS_SHARE
         return (runner.seconds - max(runner.head_start or 0, 0)) * cost
 

@@ -1,7 +1,5 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
-import pytest
 from numpy.testing import assert_array_equal
 from support import case_problem, limit_matrices, paper_drops, pick
 
@@ -41,8 +39,3 @@ def test_limits_that_a_budget_implies_do_not_count():
 def test_many_users_and_one():
     assert is_inverse_z(jsr.make_problem(np.eye(40) + 0.1, 0.01, total_power=1))
     assert is_inverse_z(case_problem("one_user"))
-
-
-def test_float32_is_refused_with_advice():
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        is_inverse_z(jax.tree.map(jnp.float32, case_problem("one_user")))
