@@ -1,6 +1,6 @@
 """Float64 logarithms that vectorise.
 
-XLA calls the C library once per element, which took two thirds of a branch and bound's time.
+XLA calls the C library once per element, which makes the searches take 1.3 to 1.8 times as long.
 """
 
 import math

@@ -29,8 +29,9 @@ AT_CAP = 0.999
 MANY_OFF, MUCH_LOST = 0.2, 1.5
 # Up to this many users, a search of the whole may soon close the gap, however loose its root is.
 SMALL = 16
-# Groups seldom prove a gap much below this share of the sum rate.
-NARROW = 0.005
+# Groups seldom help with a gap below this share of the sum rate, and give no bound at all with less
+# than this many seconds for each user.
+NARROW, SECONDS_PER_USER = 0.005, 0.02
 
 
 def at_caps(objective: Objective, standing: Standing) -> np.ndarray:
@@ -81,7 +82,8 @@ def of_power_search(objective: Objective, standing: Standing) -> float:
 def of_transport(objective: Objective, standing: Standing) -> float:
     """It takes polynomial time, so it runs to its end, unless it is going to be loose."""
     is_loose = _users(objective) > SMALL and is_strongly_coupled(objective, standing)
-    return WAIT if is_loose else np.inf
+    has_rival = standing.seconds >= SECONDS_PER_USER * _users(objective)
+    return WAIT if is_loose and has_rival else np.inf
 
 
 def of_sinr_search(objective: Objective, standing: Standing) -> float:

@@ -10,7 +10,16 @@ from support import assert_feasible, brute_force, d2d_drop, pick, random_problem
 
 import jaxsumrate as jsr
 from jaxsumrate.bounds import groups
-from jaxsumrate.certificates import METHODS, components, log_sinr_search, neighbourhoods, portfolio
+from jaxsumrate.certificates import (
+    METHODS,
+    Incumbent,
+    Standing,
+    components,
+    log_sinr_search,
+    neighbourhoods,
+    portfolio,
+    prospects,
+)
 from jaxsumrate.certificates import groups as by_groups
 from jaxsumrate.objectives import Objective
 
@@ -126,6 +135,17 @@ def test_groups_bound_what_the_other_methods_reach(fields, limits, monkeypatch):
 def test_fifty_links_are_proved_to_one_percent():
     found = jsr.certify(d2d_drop(50), relative_tolerance=0.01, max_seconds=600)
     assert found.certified and found.proof == "groups"
+
+
+def test_with_too_little_time_for_groups_the_transport_bound_goes_first():
+    problem = jax.device_get(d2d_drop(50))
+    powers, _, _, value, *_ = jax.device_get(jsr.certify(problem, max_seconds=0).solution)
+    standing = Standing(Incumbent(powers, value, np.zeros(0)), np.inf, 1e-4, 0)
+    waits = [
+        prospects.of_transport(Objective(problem), standing._replace(seconds=s)) < 0
+        for s in (0.1, 20)
+    ]
+    assert waits == [False, True]
 
 
 def test_groups_grow_and_take_turns(monkeypatch):
