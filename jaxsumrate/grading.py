@@ -13,8 +13,11 @@ from jaxsumrate.solvers import rate_limits
 
 # A limit may be missed by this share, since neural networks compute in float32.
 SLACK = 1e-6
-# A grade needs no tighter proof than this, and no drop is worth more seconds.
-RELATIVE_TOLERANCE, MAX_SECONDS = 1e-3, 1
+# A grade needs no tighter proof than this.
+RELATIVE_TOLERANCE = 1e-3
+# A drop gets at least the first number of seconds, and the second for each user. With less, the
+# groups of a large network could not finish, and its bound would say nothing.
+LEAST_SECONDS, SECONDS_PER_USER = 1.0, 0.16
 FAULTS = ("a negative power", "above a limit", "below a minimum rate")
 
 
@@ -35,13 +38,18 @@ class Score(NamedTuple):
         return report.table(self)
 
 
+def seconds_for(problem: Problem) -> float:
+    """How long `score` works on the proof of each drop, unless it is told."""
+    return max(LEAST_SECONDS, SECONDS_PER_USER * problem.weights.shape[-1])
+
+
 def score(
     problem: Problem, powers: Any, certificate: Certificate | None = None, **keywords: Any
 ) -> Score:
     """Grades `powers`, on the host: `[N]`, or a row for each drop of a stack. True is full power.
 
     The keywords, such as `min_rates`, go to one call of `certify`, which by default stops at 0.1 %
-    or after a second. That call is spared if a `certificate` for the same rate limits is given.
+    or after `seconds_for(problem)`. It is spared if a `certificate` for the same rate limits is given.
     """
     require_problem(problem, "score")
     refuse_general(problem, "score")
@@ -58,7 +66,7 @@ def score(
     if certificate is None:
         if not {"tolerance", "relative_tolerance"} & {*keywords}:
             keywords["relative_tolerance"] = RELATIVE_TOLERANCE
-        keywords = {"tolerance": 0, "max_seconds": MAX_SECONDS} | keywords
+        keywords = {"tolerance": 0, "max_seconds": seconds_for(problem)} | keywords
         certificate = certify(problem, **keywords)
     if certificate.solution.powers.shape != weights.shape:
         raise ValueError(f"the certificate is not for a problem with {weights.shape} weights")

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import dense_radii, published, stack, sum_rates
+from support import d2d_drop, dense_radii, published, stack, sum_rates
 
 import jaxsumrate as jsr
 from jaxsumrate import grading
+from jaxsumrate.certificates import groups
 
 
 @pytest.fixture(scope="module")
@@ -139,6 +140,18 @@ def test_a_stack_is_graded_by_one_certify(drops, proved, monkeypatch):
     one = jsr.score(drops.drop(5), schedule, proved.drop(5))
     assert one.sum_rate == pytest.approx(sum_rates(drops.drop(5), schedule * drops.p_max[5]))
     assert len(calls) == 1 and repr(one).startswith("feasible: yes")
+
+
+def test_a_large_network_gets_the_time_that_its_groups_need(monkeypatch):
+    problem, asked = d2d_drop(50), {}
+
+    def certify(problem, **keywords):
+        asked.update(keywords)
+        return jsr.certify(problem, start=problem.p_max, methods=())
+
+    monkeypatch.setattr(grading, "certify", certify)
+    jsr.score(problem, problem.p_max)
+    assert asked["max_seconds"] >= 50 * groups.QUICK_SECONDS
 
 
 def test_score_refuses_what_it_cannot_grade(problem, drops, proved):

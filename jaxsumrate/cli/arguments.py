@@ -70,7 +70,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     score = command("score", "grade any powers against the best found and a proved bound")
     score.add_argument("--powers", metavar="FILE", required=True, help="a row or column per drop")
     _add_reading(score)
-    _add_results(score, tolerance="0.1%", seconds=1)
+    _add_results(score, tolerance="0.1%", seconds=None)
 
     network_flags.add(command("simulate", "write drops of a simulated network to a file"))
 
@@ -150,10 +150,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--users", type=int, metavar="K", help="read flattened samples, each of K*K gains")
 
 
-def _add_results(parser: argparse.ArgumentParser, tolerance: str, seconds: float) -> None:
+def _add_results(parser: argparse.ArgumentParser, tolerance: str, seconds: float | None) -> None:
     add, gap = parser.add_argument, "the gap to prove: a rate, or a percentage such as 0.5%%"
     add("--tolerance", type=_tolerance, default=tolerance, help=f"{gap} (default: %(default)s)")
-    add("--max-seconds", type=float, default=seconds, help=f"for each proof (default: {seconds})")
+    usual = seconds or "more for more users"
+    add("--max-seconds", type=float, default=seconds, help=f"for each proof (default: {usual})")
     add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")
     add("--out", type=Path, help="save the result as .json, .csv, .npz or .mat")
     add("--plot", type=Path, help="draw it as .png, .pdf or .svg")

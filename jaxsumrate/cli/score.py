@@ -23,6 +23,8 @@ def run(options: argparse.Namespace) -> int:
     for caution in powers.cautions:
         warn(f"caution: {options.powers}: {caution}")
 
+    if options.max_seconds is None:
+        options.max_seconds = grading.seconds_for(problems)
     proved = results.certified(network, options)
     stated = problems._replace(p_max=network.full_power)  # also for a user with no direct gain
     score = grading.score(stated, powers.values, proved, min_rates=low, max_rates=high)
