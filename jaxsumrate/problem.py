@@ -70,7 +70,7 @@ class Problem(NamedTuple):
 
     def solo_sinr(self) -> Array:
         """Each user's SINR alone at full power, which no feasible powers exceed."""
-        return 1 / (jnp.diagonal(self.coupling) + self.noise / self.p_max)
+        return 1 / (self.coupling.diagonal() + self.noise / self.p_max)
 
     def limit(self, index: Array) -> Array:
         """The paper's vector `a_l`, for an index into `loads`. That of a user who is off is 0."""

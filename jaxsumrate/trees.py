@@ -17,3 +17,8 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def take(tree: Any, index: Any) -> Any:
     """Indexes the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: Any, index: Any, values: Any) -> None:
+    """Assigns along the first axis of every leaf, which must be a NumPy array."""
+    jax.tree.map(lambda leaf, value: leaf.__setitem__(index, value), tree, values)

@@ -94,8 +94,7 @@ def shared(cover: Cover, split: Split) -> Objective:
 
 def total_bound(objective: Objective, members: np.ndarray, bounds: np.ndarray) -> float:
     """From bounds on the `shared` objectives. A user in no group counts as if it were alone."""
-    coupling, noise, p_max, _, weights = map(np.asarray, objective.problem)
-    alone = weights * np.log1p(1 / (coupling.diagonal() + noise / p_max))
+    alone = np.asarray(objective.problem.weights) * np.log1p(objective.problem.solo_sinr())
     alone[members] = 0
     return float((bounds.sum() + alone.sum()) * (1 + _rounding(np.r_[bounds, alone], float)))
 

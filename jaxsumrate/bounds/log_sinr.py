@@ -4,7 +4,7 @@ In log SINRs the feasible set is convex, and each rate lies below its chord. The
 lie along the last axis of every array, where XLA vectorises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ LEAST_POWER_STEPS = 3
 class SinrBox(NamedTuple):
     """The SINRs between `low` and `high`. A user whose `low` is zero is called silent."""
 
-    low: Array
-    high: Array
+    low: Any
+    high: Any
 
 
 class Guess(NamedTuple):

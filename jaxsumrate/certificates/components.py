@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxsumrate.bounds.groups import total_bound
-from jaxsumrate.certificates import driver, search
+from jaxsumrate.certificates import driver, prospects, search
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.method import Method, Standing, Step, to_the_end
 from jaxsumrate.objectives import Objective
@@ -75,8 +75,8 @@ def parts_of(problem: Problem) -> list[np.ndarray]:
 
 def _applies(objective: Objective) -> bool:
     # A smaller network is searched whole in the time that it would take to part it.
-    users = int(np.count_nonzero(np.asarray(objective.problem.weights)))
-    return users > search.MAX_POOLED_USERS and len(parts_of(objective.problem)) > 1
+    is_large = prospects.users(objective) > search.MAX_POOLED_USERS
+    return is_large and len(parts_of(objective.problem)) > 1
 
 
 def _init(objective: Objective) -> _State:

@@ -101,8 +101,7 @@ def _step(objective: Objective, standing: Standing, stage: _Stage | tuple[()]) -
 
 def _fits(objective: Objective, size: int) -> bool:
     """Whether groups of that size are well below the whole network."""
-    users = int(np.count_nonzero(np.asarray(objective.problem.weights)))
-    return size <= min(LARGEST, users - LEFT_OUT)
+    return size <= min(LARGEST, prospects.users(objective) - LEFT_OUT)
 
 
 def _stage(objective: Objective, standing: Standing, size: int, hope: float) -> _Stage:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsumrate.bounds import prices
@@ -11,7 +10,7 @@ from jaxsumrate.certificates import incumbents, ranges
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.incumbents import Task
 from jaxsumrate.certificates.method import Standing, Step
-from jaxsumrate.trees import take
+from jaxsumrate.trees import put, take
 
 # No gap is aimed for below this many times a bound's own rounding, since boxes would never close.
 LEAST_GAP = 64
@@ -92,7 +91,7 @@ class Ledger:
             drop = drops[place]
             found = incumbents.polish(take(self.tasks, drop), powers[place], slacks[place] / 4)
             if float(found[1].value) > self.incumbents.value[drop]:
-                _store((self.certificate.solution, self.incumbents), drop, found)
+                put((self.certificate.solution, self.incumbents), drop, found)
 
     def _publish(self, drops: np.ndarray) -> None:
         bounds, values = self.bounds[drops], self.incumbents.value[drops]
@@ -109,7 +108,3 @@ class Ledger:
         certified[drops] = gaps <= self.tolerance.at(sum_rates)
         stopped_by[drops[bounds <= values + self._aim(drops)[0]]] = "rounding"
         stopped_by[drops[certified[drops]]] = None
-
-
-def _store(tree: Any, index: int, values: Any) -> None:
-    jax.tree.map(lambda field, value: field.__setitem__(index, value), tree, values)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsumrate.trees import take
+from jaxsumrate.trees import put, take
 
 # A pile grows by this factor when it must, up to that size.
 GROWTH, MAX_BYTES = 3, 256 << 20
@@ -47,8 +47,8 @@ class Pile:
         if end > len(self._all.bounds):
             old, rows = self.boxes, min(GROWTH * end, self.room)
             self._all = jax.tree.map(lambda x: np.empty((rows, *x.shape[1:]), x.dtype), old)
-            self._write(np.s_[: self.size], old)
-        self._write(np.s_[self.size : end], boxes)
+            put(self._all, np.s_[: self.size], old)
+        put(self._all, np.s_[self.size : end], boxes)
         self.size = end
         return True
 
@@ -65,8 +65,5 @@ class Pile:
         order = np.argpartition(self._all.bounds[: self.size], left)
         stay, leave = order[:left], order[left:]
         popped, self.size = take(self._all, leave), left
-        self._write(leave[leave < left], take(self._all, stay[stay >= left]))
+        put(self._all, leave[leave < left], take(self._all, stay[stay >= left]))
         return popped
-
-    def _write(self, index: Any, boxes: Boxes) -> None:
-        jax.tree.map(lambda field, values: field.__setitem__(index, values), self._all, boxes)

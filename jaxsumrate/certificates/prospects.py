@@ -46,10 +46,9 @@ def suits_log_sinrs(objective: Objective, standing: Standing) -> bool:
     """Whether the search on the log SINRs is likely to beat that on the powers."""
     if objective.max_sinr is not None and at_caps(objective, standing).any():
         return True
-    if _users(objective) <= VERY_SMALL or _on(standing) <= VERY_FEW_ACTIVE_USERS:
+    if users(objective) <= VERY_SMALL or _on(standing) <= VERY_FEW_ACTIVE_USERS:
         return False
-    coupling, noise, p_max, _, weights = map(np.asarray, objective.problem)
-    alone = np.median(1 / (coupling.diagonal() + noise / p_max)[weights > 0])
+    alone = np.median(objective.problem.solo_sinr()[objective.problem.weights > 0])
     return bool(alone >= (FAIR_SNR if is_strongly_coupled(objective, standing) else HIGH_SNR))
 
 
@@ -64,25 +63,25 @@ def is_strongly_coupled(objective: Objective, standing: Standing) -> bool:
 
 def of_log_sinr_search(objective: Objective, standing: Standing) -> float:
     """It is for small networks with a high SNR, or with caps."""
-    if _users(objective) > LARGE:
+    if users(objective) > LARGE:
         return WAIT
     if not suits_log_sinrs(objective, standing):
         return -HEAD_START
-    seconds = max(SECONDS_PER_PATTERN * 2 ** _users(objective), LEAST_SECONDS)
+    seconds = max(SECONDS_PER_PATTERN * 2 ** users(objective), LEAST_SECONDS)
     return seconds if seconds < HEAD_START and standing.gap > FINE * standing.incumbent.value else 0
 
 
 def of_power_search(objective: Objective, standing: Standing) -> float:
     """It is for networks with few users on, and it cannot see caps."""
     if suits_log_sinrs(objective, standing):
-        return WAIT if _users(objective) > LARGE else 0
+        return WAIT if users(objective) > LARGE else 0
     return HEAD_START if _on(standing) <= FEW_ACTIVE_USERS else 0
 
 
 def of_transport(objective: Objective, standing: Standing) -> float:
     """It takes polynomial time, so it runs to its end, unless it is going to be loose."""
-    is_loose = _users(objective) > SMALL and is_strongly_coupled(objective, standing)
-    has_rival = standing.seconds >= SECONDS_PER_USER * _users(objective)
+    is_loose = users(objective) > SMALL and is_strongly_coupled(objective, standing)
+    has_rival = standing.seconds >= SECONDS_PER_USER * users(objective)
     return WAIT if is_loose and has_rival else np.inf
 
 
@@ -95,10 +94,11 @@ def of_groups(objective: Objective, standing: Standing) -> float:
     """They are for the wide gaps that the others leave."""
     if standing.bound < (1 + NARROW) * standing.incumbent.value:
         return WAIT
-    return -HEAD_START if _users(objective) <= SMALL else 0
+    return -HEAD_START if users(objective) <= SMALL else 0
 
 
-def _users(objective: Objective) -> int:
+def users(objective: Objective) -> int:
+    """How many count towards the sum rate."""
     return int(np.count_nonzero(np.asarray(objective.problem.weights)))
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxsumrate.bounds import interior_point, prices, transport
 from jaxsumrate.bounds.direct import interference_free_bound
 from jaxsumrate.bounds.interior_point import State
+from jaxsumrate.bounds.log_sinr import SinrBox
 from jaxsumrate.bounds.transport import Forms, by_user
 from jaxsumrate.certificates import incumbents, prospects
 from jaxsumrate.certificates.compiling import jit_once, jit_search
@@ -40,13 +41,6 @@ WARM_BYTES = 256 << 20
 MAX_BOXES = 500_000
 # A call takes this over N⁴ steps, which is about a tenth of a second.
 WORK_PER_CALL = 10**8
-
-
-class SinrBox(NamedTuple):
-    """The powers whose SINRs lie between `low` and `high`, each `[N]`."""
-
-    low: np.ndarray
-    high: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -127,8 +121,7 @@ def _root_step(objective: Objective, standing: Standing, work: _Bounding) -> Ste
 
 
 def _init(objective: Objective) -> _Search:
-    coupling, noise, p_max = map(np.asarray, objective.problem[:3])
-    solo = (1 + prices.rounding(objective.problem)) / (coupling.diagonal() + noise / p_max)
+    solo = np.asarray(objective.problem.solo_sinr()) * (1 + prices.rounding(objective.problem))
     solo = solo if objective.max_sinr is None else np.minimum(solo, objective.max_sinr)
     return _Search([SinrBox(np.zeros_like(solo), solo)])
 
