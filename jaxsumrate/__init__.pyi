@@ -11,6 +11,8 @@ from . import schedules as schedules
 from . import sweeps as sweeps
 from .bounds.direct import upper_bound as upper_bound
 from .cache import use_cache as use_cache
+from .carriers import CarrierProblem as CarrierProblem
+from .carriers import from_carriers as from_carriers
 from .certificates.certify import Certificate as Certificate
 from .certificates.certify import certify as certify
 from .eigenpair import perron as perron
@@ -31,6 +33,7 @@ from .projection import hsd_step as hsd_step
 from .projection import subgradient_projection as subgradient_projection
 from .region import powers_for_rates as powers_for_rates
 from .region import spectral_radius as spectral_radius
+from .solvers.fplinq import fplinq as fplinq
 from .solvers.hsd import hsd_rate as hsd_rate
 from .solvers.hsd import hsd_sinr as hsd_sinr
 from .solvers.methods import alpha_fair as alpha_fair

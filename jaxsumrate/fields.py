@@ -10,9 +10,12 @@ from jaxsumrate.arguments import per_user
 
 
 def coupling_from_gains(
-    gains: ArrayLike, noise: ArrayLike, self_interference: ArrayLike
+    gains: ArrayLike, noise: ArrayLike, self_interference: ArrayLike, *, idle: bool = False
 ) -> tuple[Any, Any, Any]:
-    """The coupling and the noise, each relative to its receiver's direct gain, and who has one."""
+    """The coupling and the noise, each relative to its receiver's direct gain, and who has one.
+
+    If `idle`, a matrix in which nobody has one is allowed.
+    """
     matrix = _square("gains", gains)
     users = matrix.shape[-1]
     noise = per_user("noise", noise, users)
@@ -23,7 +26,7 @@ def coupling_from_gains(
     direct = checks.array_module(matrix).diagonal(matrix, axis1=-2, axis2=-1)
     # A NaN under `jit` counts as a gain, so that it shows in the status.
     heard, diagonal = direct != 0, np.eye(users, dtype=bool)
-    if not checks.is_traced(matrix):
+    if not idle and not checks.is_traced(matrix):
         nobody = diagonal & ~heard.any(axis=-1)[..., None, None]
         checks.refuse("gains", matrix, nobody, "no user has a direct gain")
     direct = checks.array_module(direct).where(heard, direct, 1)
@@ -70,12 +73,18 @@ def checked_fields(
 
     fields = {"coupling": matrix, "noise": noise, "p_max": p_max, "budgets": rows}
     fields["weights"] = weights
+    require_in_range(fields, dtype)
+    return fields
+
+
+def require_in_range(fields: dict[str, Any], dtype: np.dtype) -> None:
+    """Raises if storing the fields in `dtype` would make one infinite, or a divisor zero."""
+    limits = np.finfo(dtype)
     for name, value in fields.items():
         if not checks.is_traced(value):
             vanishes = (name in ("noise", "p_max")) & (value > 0) & (value < limits.tiny)
             lost = (value > limits.max) | vanishes
             checks.refuse(name, value, lost, f"that is outside the range of {dtype}")
-    return fields
 
 
 def _may_hold_zero(array: Any) -> bool:

@@ -49,7 +49,7 @@ def score(
     """Grades `powers`, on the host: `[N]`, or a row for each drop of a stack. True is full power.
 
     The keywords, such as `min_rates`, go to one call of `certify`, which by default stops at 0.1 %
-    or after `seconds_for(problem)`. It is spared if a `certificate` for the same rate limits is given.
+    or after `seconds_for(problem)`. A `certificate` for the same rate limits spares that call.
     """
     require_problem(problem, "score")
     refuse_general(problem, "score")

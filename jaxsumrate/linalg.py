@@ -118,6 +118,37 @@ def solve_definite(matrix: Array, vector: Array) -> Array:
     return jnp.stack([jnp.where(definite, entry, jnp.nan) for entry in x])
 
 
+def solve_blocks(blocks: Array, scale: Array, rows: Array, side: Array) -> Array:
+    """Solves `(B + Uᵀ U) x = side` by Woodbury's identity, for a symmetric block-diagonal B.
+
+    If the system is not positive definite, B's eigenvalues are taken by their size, which makes it
+    so. It is exactly if B has as many negative ones as `1 + U B⁻¹ Uᵀ`.
+
+    Args:
+        blocks: B, `[C, N, N]`.
+        scale: `[C, N]`, positive, about the size of B's diagonal.
+        rows: U, `[R, C, N]`.
+        side: `[C, N]`.
+    """
+    unit = lax.rsqrt(scale)
+    values, vectors = jnp.linalg.eigh(unit[:, :, None] * blocks * unit[:, None])
+    vectors = unit[:, :, None] * vectors
+    rows = jnp.einsum("rcn,cnm->rcm", rows, vectors).reshape(len(rows), -1)
+    side = jnp.einsum("cn,cnm->cm", side, vectors).ravel()
+
+    def solved(values: Array) -> tuple[Array, Array]:
+        unit = lax.rsqrt(1 + (rows * rows) @ (1 / jnp.abs(values)))
+        scaled = unit[:, None] * rows
+        own, axes = jnp.linalg.eigh(jnp.diag(unit**2) + (scaled / values[None]) @ scaled.T)
+        pulls = axes @ (axes.T @ (scaled @ (side / values)) / own)
+        return (side - pulls @ scaled) / values, (values < 0).sum() == (own < 0).sum()
+
+    sizes = jnp.maximum(jnp.abs(values.ravel()), jnp.finfo(side.dtype).eps)
+    moves, is_definite = jax.vmap(solved)(jnp.stack([jnp.copysign(sizes, values.ravel()), sizes]))
+    move = jnp.where(is_definite[0], moves[0], moves[1])
+    return jnp.einsum("cnm,cm->cn", vectors, move.reshape(scale.shape))
+
+
 def radius_is_below(matrix: Array, row_scales: Array, bound: Array) -> Array:
     """Whether `ρ(A) < t`, for a batch of nonnegative `A = diag(s) matrix`, with no eigenvalue.
 

@@ -31,6 +31,20 @@ class KktPoint(NamedTuple):
     multipliers: Array
 
 
+class Springs(NamedTuple):
+    """What a step of Newton's method adds to the curvature.
+
+    Attributes:
+        budgets: `[K]`, along each budget.
+        users: `[N]`, along each power.
+        damping: as a share of the curvature's own scale.
+    """
+
+    budgets: Array
+    users: Array
+    damping: Array
+
+
 def tolerance(dtype: jnp.dtype) -> float:
     """The KKT residual that counts as converged: 4e-11 in float64, 2e-5 in float32."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import arguments, checks, stacks
+from jaxsumrate.carriers import CarrierProblem, by_carrier
 from jaxsumrate.fields import batch_shape, checked_fields, coupling_from_gains
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, matvec, rounding_margin, total
@@ -149,20 +150,25 @@ def from_gains(
     return _broadcast(checked_fields(coupling, noise, dtype, heard=heard, **given), dtype)
 
 
-def sinr(problem: AnyProblem, powers: ArrayLike) -> Array:
-    """Each user's signal to interference and noise ratio, `[N]`, linear."""
-    problem = single(problem, "sinr")
+def sinr(problem: AnyProblem | CarrierProblem, powers: ArrayLike) -> Array:
+    """Each user's signal to interference and noise ratio, linear, shaped like the powers."""
+    problem = single(problem, "sinr", carriers=True)
     powers = user_vector(problem, "powers", powers)
     return powers / problem.interference(powers)
 
 
-def sum_rate(problem: AnyProblem, powers: ArrayLike) -> Array:
+def sum_rate(problem: AnyProblem | CarrierProblem, powers: ArrayLike) -> Array:
     """The weighted sum rate in nats. The power limits are not checked."""
-    problem = single(problem, "sum_rate")
-    return total(jnp.log1p(sinr(problem, powers)) * problem.weights)
+    problem = single(problem, "sum_rate", carriers=True)
+    return weighted_sum(problem, jnp.log1p(sinr(problem, powers)))
 
 
-def tightened(problem: Problem) -> Problem:
+def weighted_sum(problem: AnyProblem | CarrierProblem, rates: Array) -> Array:
+    """Of the rates of one problem, which on carriers are `[C, N]`."""
+    return total((rates.sum(axis=0) if rates.ndim == 2 else rates) * problem.weights)
+
+
+def tightened(problem: Any) -> Any:
     """The same problem or stack, with no `p_max` above twice what the budgets allow its user.
 
     People write a huge `p_max` for "no limit", and that makes a poor unit of power.
@@ -201,9 +207,9 @@ def with_stand_ins(problem: Any) -> Any:
     )
 
 
-def single(problem: Any, purpose: str) -> Any:
+def single(problem: Any, purpose: str, *, carriers: bool = False) -> Any:
     """`problem`, which must be one problem, or a stack of one, as `loadmat`'s scalars make."""
-    require_problem(problem, purpose)
+    require_problem(problem, purpose, carriers=carriers)
     drops = problem.weights.shape[:-1]
     if math.prod(drops) != 1:
         raise ValueError(
@@ -219,9 +225,14 @@ def single_affine(problem: Any, purpose: str) -> Problem:
     return single(problem, purpose)
 
 
-def require_problem(problem: Any, purpose: str) -> None:
-    """Raises unless `problem` is a problem of either kind, or a stack."""
-    if not isinstance(problem, AnyProblem):
+def require_problem(problem: Any, purpose: str, *, carriers: bool = False) -> None:
+    """Raises unless `problem` is a problem of either kind, or a stack. It may be on `carriers`."""
+    if isinstance(problem, CarrierProblem):
+        if not carriers:
+            raise ValueError(
+                f"{purpose} works on one carrier: solve, certify and score take several"
+            )
+    elif not isinstance(problem, AnyProblem):
         raise ValueError(
             f"{purpose} takes a Problem, not a {type(problem).__name__}: build one with "
             "from_gains(gains, noise, p_max=...) or make_problem. For many drops, give those "
@@ -229,7 +240,7 @@ def require_problem(problem: Any, purpose: str) -> None:
         )
 
 
-def refuse_general(problem: AnyProblem, purpose: str) -> None:
+def refuse_general(problem: Any, purpose: str) -> None:
     """Raises if `problem` is a general one."""
     if isinstance(problem, GeneralProblem):
         raise ValueError(
@@ -238,10 +249,16 @@ def refuse_general(problem: AnyProblem, purpose: str) -> None:
         )
 
 
-def user_vector(problem: AnyProblem, name: str, value: ArrayLike) -> Array:
-    """Checks an argument with one nonnegative entry per user, and gives it the problem's dtype."""
-    vector = arguments.shaped_like(name, value, problem.weights.shape)
-    return jnp.asarray(vector, problem.weights.dtype)
+def user_vector(problem: AnyProblem | CarrierProblem, name: str, value: ArrayLike) -> Array:
+    """Checks an argument with one nonnegative entry per power, and gives it the problem's dtype."""
+    return jnp.asarray(shaped_like_powers(problem, name, value), problem.weights.dtype)
+
+
+def shaped_like_powers(problem: AnyProblem | CarrierProblem, name: str, value: ArrayLike) -> Any:
+    """A checked value for each power of a problem or a stack."""
+    if isinstance(problem, CarrierProblem):
+        return by_carrier(name, value, problem.noise.shape)
+    return arguments.shaped_like(name, value, problem.weights.shape)
 
 
 def _broadcast(given: dict[str, Any], dtype: np.dtype) -> Problem:

@@ -18,6 +18,12 @@ PROOFS = {
     "log-SINR": "branch and bound on the log SINRs",
     "groups": "overlapping groups of users",
     "components": "the independent parts of the network",
+    "levels": "branch and bound on the levels",
+    "window": "branch and bound along a line of the links",
+    "continuous": "a bound on all powers, also those between the levels",
+    "water-filling": "water-filling, as if nobody were disturbed",
+    "carriers": "each carrier by itself, with power at a price",
+    "joined": "the carriers together, as one network",
 }
 # The fields of the sum rates that a score compares with, and those of its shares of them.
 REFERENCES = {"best found": "best", "proved bound": "upper_bound"}

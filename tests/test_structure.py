@@ -13,9 +13,10 @@ LAYERS = [
     {"labels"},
     {"arrays"},
     {"units"},
-    {"checks", "linalg", "schedules", "stacks", "trees", "version"},
+    {"checks", "linalg", "logarithm", "schedules", "stacks", "trees", "version"},
     {"arguments", "eigenpair", "general", "projection"},
     {"fields"},
+    {"carriers"},
     {"models", "problem"},
     {"files", "networks", "optimality", "region"},
     {"cache", "report", "sweeps"},
@@ -44,7 +45,9 @@ def test_imports_run_one_way(source):
     others = set(imported_parts(source)) - {part}
     assert {other for other in others if LAYER[other] >= LAYER[part]} == set()
     if part in ("files", "networks"):
-        assert others <= {"arguments", "arrays", "checks", "fields", "labels", "problem", "units"}
+        assert others <= {
+            *["arguments", "arrays", "carriers", "checks", "fields", "labels", "problem", "units"]
+        }
 
 
 def test_every_public_name_loads_and_no_function_hides_a_module():

@@ -4,6 +4,7 @@ Each user's weight is split among its groups, and so is all that it hears. A rat
 interference, so the groups' optima add up to at least the network's, whatever the split.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives.levels import LevelObjective
 from jaxsumrate.problem import Problem
 
 # Logits are clipped to this size, so that no share underflows and no coupling grows by over 1e25.
@@ -24,7 +26,7 @@ class Cover(NamedTuple):
     Attributes:
         members: `[S]`.
         paths: `[S, S + 1]`, a number for each way in which a member hears another, or its noise.
-        held: `[S]`, the members who keep their caps, and so hear just what they really do.
+        held: `[S]`, the members who keep their rate limits, and so hear just what they really do.
         networks: each group's own part of the network.
     """
 
@@ -69,7 +71,13 @@ def cover(objective: Objective, members: np.ndarray, held: np.ndarray) -> Cover:
         raised = caps + (1 + caps) * np.expm1(caps / (1 + caps))
         caps = np.where(held[members], caps, raised * (1 + _rounding(members, float)))
     paths = paths.reshape(groups, size, -1).astype(np.int32)
-    return Cover(members.astype(np.int32), paths, held[members], Objective(problems, caps))
+    networks = Objective(problems, caps)
+    if isinstance(objective, LevelObjective):
+        # A minimum rate holds only for what its user really hears.
+        levels, least = np.asarray(objective.levels)[members], objective.min_sinr
+        least = None if least is None else np.where(held, least, 0)[members]
+        networks = LevelObjective(problems, caps, levels=levels, min_sinr=least)
+    return Cover(members.astype(np.int32), paths, held[members], networks)
 
 
 def shared(cover: Cover, split: Split) -> Objective:
@@ -89,7 +97,7 @@ def shared(cover: Cover, split: Split) -> Objective:
     gains = jnp.where(cover.held[..., None], 1, gains * (1 - margin))
     heard = coupling * gains[..., :-1], noise * gains[..., -1]
     problems = Problem(*heard, p_max, budgets, weights * shares * (1 + margin))
-    return Objective(problems, cover.networks.max_sinr)
+    return dataclasses.replace(cover.networks, problem=problems)
 
 
 def total_bound(objective: Objective, members: np.ndarray, bounds: np.ndarray) -> float:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsumrate.bounds.logarithm import log, log1p
-from jaxsumrate.bounds.prices import rounding
+from jaxsumrate.bounds.prices import rounding, with_tariff
 from jaxsumrate.linalg import diagonal
+from jaxsumrate.logarithm import log, log1p
 from jaxsumrate.optimality import cross_coupling
 from jaxsumrate.problem import Problem
 
@@ -36,15 +36,16 @@ class Guess(NamedTuple):
 
 
 @jax.jit
-def chord_bound(problem: Problem, box: SinrBox, guess: Guess) -> Array:
-    """No feasible point of a box has a higher sum rate. A poor guess only makes it loose."""
+def chord_bound(problem: Problem, box: SinrBox, guess: Guess, tariff: Array | None = None) -> Array:
+    """No feasible point of a box has a higher value. A poor guess only makes it loose."""
     coupling, noise, p_max, budgets, weights = problem
     on, margin = box.low > 0, rounding(problem)
     powers, multipliers = (jnp.where(on, jnp.abs(x), 0) for x in guess[:2])
     interference, loads = coupling @ powers + noise[:, None], budgets @ powers
     dues = jnp.where(loads > 0, jnp.abs(guess.budget_multipliers), 0)
     loads = jnp.where(loads > 0, loads, 1)
-    paid = powers * (coupling.T @ (multipliers / interference) + budgets.T @ (dues / loads))
+    costs = coupling.T @ (multipliers / interference) + budgets.T @ (dues / loads)
+    paid = powers * with_tariff(costs, tariff)
 
     def term(end: Array) -> Array:
         rate, excess = weights[:, None] * log1p(end), log(powers / interference / end)
@@ -60,6 +61,8 @@ def chord_bound(problem: Problem, box: SinrBox, guess: Guess) -> Array:
 
     terms = jnp.maximum(term(box.low), term(box.high)) + jnp.where(on, drift, 0)
     bound = terms.sum(axis=0) + spare.sum(axis=0)
+    if tariff is not None:  # it is convex in the log powers, and so above its tangent
+        bound -= tariff @ powers * (1 - margin)
     return jnp.where(jnp.isfinite(bound), bound, jnp.inf)
 
 

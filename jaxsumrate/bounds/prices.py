@@ -7,14 +7,15 @@ The boxes of a batch lie along the last axis of every array, where XLA vectorise
 them first, which is twice as slow.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsumrate.bounds.logarithm import log1p
 from jaxsumrate.linalg import diagonal, is_first_largest, largest
+from jaxsumrate.logarithm import log1p
 from jaxsumrate.optimality import cross_coupling, marginals
 from jaxsumrate.problem import Problem
 
@@ -53,20 +54,26 @@ class Relaxation(NamedTuple):
 
 def rounding(problem: Problem) -> float:
     """A generous bound on the relative error of any sum in this module."""
-    return 4 * (len(problem.noise) + len(problem.budgets) + 16) * float(jnp.finfo(float).eps)
+    return 4 * (problem.noise.size + len(problem.budgets) + 16) * float(jnp.finfo(float).eps)
 
 
 @jax.jit
 def relax(
-    problem: Problem, box: PowerBox, interference_prices: Array, multipliers: Array
+    problem: Problem,
+    box: PowerBox,
+    interference_prices: Array,
+    multipliers: Array,
+    tariff: Array | None = None,
 ) -> Relaxation:
     """The bound for any nonnegative prices β and multipliers ν, which docs/bounds.md derives.
 
     It is `Σ ν + Σ_n max [w log(1 + p / (m p + J)) + β (J - u) - c p]` over each user's power p and
-    its interference and noise J. Here m is the diagonal of M, F the rest, and `c = Fᵀβ + Aᵀν`.
+    its interference and noise J. Here m is the diagonal of M, F the rest, and `c = Fᵀβ + Aᵀν`,
+    plus any tariff on power.
     """
     noise, self_coupling, weights = _columns(problem)
     costs = cross_coupling(problem).T @ interference_prices + problem.budgets.T @ multipliers
+    costs = with_tariff(costs, tariff)
     water_level = weights / costs
 
     def reply(others: Array) -> tuple[Array, Array]:
@@ -87,31 +94,35 @@ def relax(
     return Relaxation(bound, interference_prices, multipliers, costs, powers, values)
 
 
-def best_relaxation(problem: Problem, box: PowerBox, incumbent_multipliers: Array) -> Relaxation:
+def best_relaxation(
+    problem: Problem, box: PowerBox, incumbent_multipliers: Array, tariff: Array | None = None
+) -> Relaxation:
     """The least bound among a few good guesses at the prices."""
-    middle = (box.low + box.high) / 2
+    middle, relaxed = (
+        (box.low + box.high) / 2,
+        functools.partial(relax, problem, box, tariff=tariff),
+    )
     at_low, at_middle = _secant(problem, box, box.low), _secant(problem, box, middle)
     known = jnp.tile(incumbent_multipliers[:, None], (1, middle.shape[1]))
-    best = _tighter(relax(problem, box, at_low, 0 * known), relax(problem, box, at_middle, known))
+    best = _tighter(relaxed(at_low, 0 * known), relaxed(at_middle, known))
     if len(problem.budgets):
-        local = _local_multipliers(problem, box, middle)
-        best = _tighter(best, relax(problem, box, at_middle, local))
-        best = _tighter(best, relax(problem, box, at_low, local))
+        local = _local_multipliers(problem, box, middle, tariff)
+        best = _tighter(best, relaxed(at_middle, local))
+        best = _tighter(best, relaxed(at_low, local))
 
     # The price at which a user is indifferent between the two ends of its interference.
     least, greatest = _interference_range(problem, box)
     change = jnp.where(greatest > least, (best.values[0] - best.values[1]) / (greatest - least), 0)
     even = jnp.maximum(best.interference_prices + change, 0)
-    return _tighter(best, relax(problem, box, even, best.multipliers))
+    return _tighter(best, relaxed(even, best.multipliers))
 
 
-def best_replies(problem: Problem, relaxation: Relaxation) -> tuple[Array, Array]:
-    """The powers that attain the bound, scaled to the limits, and their sum rate: often good."""
-    noise, _, weights = _columns(problem)
+def best_replies(problem: Problem, relaxation: Relaxation, scaling_helps: bool) -> Array:
+    """The powers that attain the bound, scaled to the limits: often good ones."""
     values, replies = relaxation.values, relaxation.powers
     powers = jnp.where(values[0] >= values[1], replies[0], replies[1])
-    powers = powers * (1 / jnp.maximum(_loads(problem, powers).max(axis=0), LEAST_LOAD))[None]
-    return powers, (weights * log1p(powers / (problem.coupling @ powers + noise))).sum(axis=0)
+    load = jnp.maximum(_loads(problem, powers).max(axis=0), LEAST_LOAD if scaling_helps else 1)
+    return powers * (1 / load)[None]
 
 
 def shrink(problem: Problem, box: PowerBox, relaxation: Relaxation, threshold: Array) -> PowerBox:
@@ -158,8 +169,8 @@ def fit_to_limits(problem: Problem, box: PowerBox, scaling_helps: bool) -> tuple
     ).all(0)
 
 
-def follow_slopes(problem: Problem, box: PowerBox) -> PowerBox:
-    """Fixes a user at one end of its interval if the sum rate rises that way all over the box."""
+def follow_slopes(problem: Problem, box: PowerBox, tariff: Array | None = None) -> PowerBox:
+    """Fixes a user at one end of its interval if the value rises that way all over the box."""
     noise, self_coupling, weights = _columns(problem)
     low, high = box
     least, greatest = (others + noise for others in _interference_range(problem, box))
@@ -177,12 +188,13 @@ def follow_slopes(problem: Problem, box: PowerBox) -> PowerBox:
     most_harm = cross @ (weights * high / (interference(least, low) * received(least, high)))
     least_harm = cross @ (weights * low / (interference(greatest, high) * received(greatest, low)))
 
+    most_harm, least_harm = with_tariff(most_harm, tariff), with_tariff(least_harm, tariff)
     blocked = problem.budgets.T @ jnp.maximum(problem.budgets @ high * margin - 1, 0) > 0
     rises, falls = (least_gain > margin * most_harm) & ~blocked, margin * most_gain < least_harm
     return PowerBox(jnp.where(rises, high, low), jnp.where(falls, low, high))
 
 
-def split(problem: Problem, box: PowerBox, relaxation: Relaxation) -> tuple[PowerBox, PowerBox]:
+def split(problem: Problem, box: PowerBox) -> tuple[PowerBox, PowerBox]:
     """Halves, on a logarithmic scale, the interval that leaves the most harm undecided."""
     noise, self_coupling, _ = _columns(problem)
     harm = cross_coupling(problem).T @ _secant(problem, box, box.high)
@@ -198,6 +210,11 @@ def split(problem: Problem, box: PowerBox, relaxation: Relaxation) -> tuple[Powe
     cut = box.low + width / (1 + jnp.sqrt((box.high + floor) / (box.low + floor)))
     lower = PowerBox(box.low, jnp.where(chosen, cut, box.high))
     return lower, PowerBox(jnp.where(chosen, cut, box.low), box.high)
+
+
+def with_tariff(costs: Array, tariff: Array | None) -> Array:
+    """`[N, boxes]` costs of a unit of power, plus an objective's own, if it has any."""
+    return costs if tariff is None else costs + tariff[:, None]
 
 
 def _columns(problem: Problem) -> tuple[Array, Array, Array]:
@@ -232,12 +249,16 @@ def _secant(problem: Problem, box: PowerBox, powers: Array) -> Array:
     return weights * jnp.where(spread > LEAST_SPREAD, log1p(spread) / (greatest - least), slope)
 
 
-def _local_multipliers(problem: Problem, box: PowerBox, middle: Array) -> Array:
+def _local_multipliers(
+    problem: Problem, box: PowerBox, middle: Array, tariff: Array | None
+) -> Array:
     """The fullest budget's multiplier that cancels the gradient along the box's long sides."""
     gain, harm = jax.vmap(marginals, (None, 1), 1)(problem, middle)
     fullest, width = jnp.argmax(problem.budgets @ box.high, axis=0), box.high - box.low
     spend = problem.budgets.T[:, fullest] * width
-    fitted = (spend * (gain - harm) * width).sum(axis=0) / (spend**2).sum(axis=0)
+    fitted = (spend * (gain - with_tariff(harm, tariff)) * width).sum(axis=0) / (spend**2).sum(
+        axis=0
+    )
     is_fullest = jnp.arange(len(problem.budgets))[:, None] == fullest[None]
     return jnp.where(is_fullest & (fitted > 0)[None], fitted[None], 0)
 

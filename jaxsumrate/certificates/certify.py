@@ -8,37 +8,43 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsumrate import arguments, checks
-from jaxsumrate.certificates import driver, ranges
+from jaxsumrate import carriers, checks
+from jaxsumrate.carriers import CarrierProblem
+from jaxsumrate.certificates import driver, incumbents, ranges
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Interrupted, Tolerance
 from jaxsumrate.certificates.compiling import jit_once
 from jaxsumrate.certificates.method import Method
 from jaxsumrate.certificates.progress import Callback, reporting
 from jaxsumrate.certificates.table import METHODS
+from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.problem import (
     RANKS,
     Problem,
     refuse_general,
     require_problem,
+    shaped_like_powers,
     tightened,
-    with_stand_ins,
 )
 from jaxsumrate.solvers import rate_limits
+
+# The default gap in nats, and that for levels: a little above the rounding of any bound.
+TOLERANCE, EXACT = 1e-4, Tolerance(1e-12, 1e-10)
 
 # For a small network `jax.device_put` would be a fifth of the whole call.
 _on_device = jit_once(lambda tree: tree)
 
 
 def certify(
-    problem: Problem,
-    tolerance: float = 1e-4,
+    problem: Problem | CarrierProblem,
+    tolerance: float | None = None,
     max_seconds: float = 60,
     *,
     start: ArrayLike | None = None,
     relative_tolerance: float = 0,
     min_rates: ArrayLike | None = None,
     max_rates: ArrayLike | None = None,
+    levels: ArrayLike | None = None,
     progress: Callback | bool | None = None,
     methods: Sequence[Method] = METHODS,
 ) -> Certificate:
@@ -46,13 +52,15 @@ def certify(
 
     Args:
         problem: one problem, or a stack of drops, which gives a certificate of arrays.
-        tolerance: the gap to prove, in weighted nats.
+        tolerance: the gap to prove, in weighted nats. By default it is 1e-4; with `levels` it is
+            next to nothing, so that the best choice is proved to be just that.
         max_seconds: when to give up on a drop and return its gap so far. Compiling does not
             count, and the first `solve` is not cut short.
         start: powers to begin with, in place of those of `solve`: `[N]`, or one row for each drop.
         relative_tolerance: the gap to prove as a share of the sum rate, such as 0.01 for 1 %.
             Meeting either tolerance is enough.
         min_rates: as for `solve`, like `max_rates`; for a stack, also one row for each drop.
+        levels: as for `solve`. The optimum is then the best choice of them.
         progress: a function to call with a `certificates.Progress` after each step, and when
             compiling begins. True shows a bar, and False nothing; by default a terminal has a bar.
         methods: the bounds to try, in order.
@@ -61,7 +69,7 @@ def certify(
         KeyboardInterrupt: on Ctrl-C. Once every drop is solved, it has a `certificate` so far.
     """
     latest = None
-    limits = {"min_rates": min_rates, "max_rates": max_rates}
+    limits = {"min_rates": min_rates, "max_rates": max_rates, "levels": levels}
     with reporting(progress) as report:
         stages = _stages(
             problem, tolerance, relative_tolerance, max_seconds, start, limits, report, methods
@@ -92,7 +100,7 @@ def narrow(
     max_rates: ArrayLike | None = None,
 ) -> Iterator[Certificate]:
     """Yields each certificate on the way to that of `certify`. A stack's share their arrays."""
-    limits = {"min_rates": min_rates, "max_rates": max_rates}
+    limits = {"min_rates": min_rates, "max_rates": max_rates, "levels": None}
     stages = _stages(
         problem, tolerance, relative_tolerance, max_seconds, start, limits, bool, METHODS
     )
@@ -100,18 +108,18 @@ def narrow(
 
 
 def _stages(
-    problem: Problem,
-    tolerance: float,
+    problem: Any,
+    tolerance: float | None,
     relative_tolerance: float,
     max_seconds: float,
     start: ArrayLike | None,
-    rates: dict[str, Any],
+    limits: dict[str, Any],
     report: Callback,
     methods: Sequence[Method],
 ) -> Generator[Certificate, None, None]:
     """Checks the arguments, and hands them to the driver as a stack with one axis."""
-    wanted = _checked_tolerance(tolerance, relative_tolerance)
-    require_problem(problem, "certify")
+    wanted = _checked_tolerance(tolerance, relative_tolerance, limits["levels"] is not None)
+    require_problem(problem, "certify", carriers=True)
     refuse_general(problem, "certify")
     if checks.is_traced(problem):
         raise ValueError(
@@ -120,23 +128,32 @@ def _stages(
         )
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
+    shares, eps = (
+        level_objective.checked(problem, limits["levels"]),
+        np.finfo(problem.noise.dtype).eps,
+    )
     problem = checks.in_float64("certify", jax.tree.map(np.asarray, problem))
     axes = problem.weights.shape[:-1]
     drops = math.prod(axes)
-    if not drops or any(x.shape[:-rank] != axes for x, rank in zip(problem, RANKS, strict=True)):
+    ranks = carriers.RANKS if isinstance(problem, CarrierProblem) else RANKS
+    if not drops or any(x.shape[:-rank] != axes for x, rank in zip(problem, ranks, strict=True)):
         listed = ", ".join(f"{name} {x.shape}" for name, x in problem._asdict().items())
         raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
-    limits = rate_limits.checked(problem, **rates)
-    starts = None if start is None else arguments.shaped_like("start", start, problem.weights.shape)
-    problem = tightened(problem)
-    ranges.require_provable(with_stand_ins(problem))
-    problem, limits, starts = jax.tree.map(
-        lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, limits, starts)
+    rates = rate_limits.checked(problem, limits["min_rates"], limits["max_rates"])
+    starts = None if start is None else shaped_like_powers(problem, "start", start)
+    # Levels are shares of `p_max` as it was given.
+    problem = tightened(problem) if shares is None else problem
+    ranges.require_provable(problem)
+    problem, rates, starts = jax.tree.map(
+        lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, rates, starts)
     )
-    return driver.run(problem, limits, starts, wanted, max_seconds, methods, report)
+    levels = None
+    if shares is not None:
+        levels = incumbents.Levels(np.tile(shares, (drops, 1)), np.full(drops, eps, float))
+    return driver.run(problem, rates, starts, wanted, max_seconds, methods, report, levels)
 
 
-def _shaped(certificate: Certificate, problem: Problem) -> Certificate:
+def _shaped(certificate: Certificate, problem: Problem | CarrierProblem) -> Certificate:
     """The driver's certificate with the problem's batch axes; for one problem, Python's scalars."""
     if axes := problem.weights.shape[:-1]:
         return jax.tree.map(lambda field: field.reshape(*axes, *field.shape[1:]), certificate)
@@ -144,7 +161,10 @@ def _shaped(certificate: Certificate, problem: Problem) -> Certificate:
     return Certificate(solution, *(field.item() for field in certificate[1:]))
 
 
-def _checked_tolerance(absolute: float, relative: float) -> Tolerance:
+def _checked_tolerance(absolute: float | None, relative: float, on_levels: bool) -> Tolerance:
+    if absolute is None:
+        absolute = EXACT.absolute if on_levels else TOLERANCE
+        relative = relative or on_levels * EXACT.relative
     if np.ndim(absolute) or np.ndim(relative):
         raise ValueError("a tolerance is one number, for all drops")
     if not 0 <= relative < np.inf:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 
 import numpy as np
 
+from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates import compiling, incumbents, turns
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.ledger import Ledger
@@ -19,27 +20,29 @@ LEAST_STEPS = 2
 
 
 def run(
-    problems: Problem,
+    problems: Problem | CarrierProblem,
     limits: RateLimits,
     starts: np.ndarray | None,
     tolerance: Tolerance,
     max_seconds: float,
     methods: Sequence[Method],
     report: Callback,
+    levels: incumbents.Levels | None = None,
 ) -> Generator[Certificate, None, None]:
     """Yields the certificate of `[drops, ...]` problems after each step, updated in place."""
-    drops, users = problems.weights.shape
+    drops = len(problems.weights)
     now = Progress(SOLVING, 0, drops, None)
     with compiling.stopwatch(lambda: report(now._replace(activity=COMPILING))) as clock:
         report(now)
         began = clock()
-        tasks = incumbents.tasks(problems, limits)
+        tasks = incumbents.tasks(problems, limits, levels)
+        methods = [method for method in methods if method.kind is type(tasks.optimistic)]
         ledger = Ledger(tasks, starts, tolerance, [method.proof for method in methods])
         seconds = max_seconds - (clock() - began) / drops
         now = now._replace(certificate=ledger.certificate)
         yield ledger.certificate
 
-        for batch in incumbents.batches(drops, users):
+        for batch in incumbents.batches(problems):
             for drop, proof in _work(ledger, batch, methods, clock, seconds):
                 report(now := now._replace(activity=proof, drop=drop))
                 yield ledger.certificate

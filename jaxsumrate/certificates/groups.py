@@ -10,6 +10,7 @@ from jaxsumrate.bounds import groups
 from jaxsumrate.bounds.groups import Cover
 from jaxsumrate.certificates import (
     incumbents,
+    level_search,
     log_sinr_search,
     neighbourhoods,
     power_search,
@@ -18,10 +19,12 @@ from jaxsumrate.certificates import (
     search,
     splitting,
 )
-from jaxsumrate.certificates.compiling import jit_once
+from jaxsumrate.certificates.compiling import jit_once, jit_search
 from jaxsumrate.certificates.method import Method, Standing, Step
 from jaxsumrate.certificates.portfolio import MANY, Portfolio
 from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives.levels import LevelObjective
+from jaxsumrate.solvers import local_search
 
 # Groups start at the first size, or at the second under strong interference, where searches are
 # quick, given the third number of seconds for each user. They end at the last size.
@@ -107,10 +110,12 @@ def _fits(objective: Objective, size: int) -> bool:
 def _stage(objective: Objective, standing: Standing, size: int, hope: float) -> _Stage:
     count = max(math.ceil(OVERLAP * len(objective.problem.noise) / size), LEAST_GROUPS)
     members = neighbourhoods.choose(objective.problem, count, size)
-    cover = groups.cover(objective, members, prospects.at_caps(objective, standing))
+    held = prospects.at_caps(objective, standing) | prospects.near_minimum(objective, standing)
+    cover = groups.cover(objective, members, held)
     rough = cover._replace(networks=_rough(cover.networks))
-    first = splitting.init(cover, standing.incumbent.powers / np.asarray(objective.unit))
+    first = splitting.init(rough, standing.incumbent.powers / np.asarray(objective.unit))
     kind = log_sinr_search if prospects.suits_log_sinrs(objective, standing) else power_search
+    kind = level_search if isinstance(objective, LevelObjective) else kind
     return _Stage(cover, jax.device_put(rough), first, kind.SEARCH, standing.spent, hope)
 
 
@@ -118,7 +123,9 @@ def _stage(objective: Objective, standing: Standing, size: int, hope: float) -> 
 def _rough(networks: Objective) -> Objective:
     rough = jax.vmap(ranges.roughly)(networks)
     weights = networks.problem.weights / networks.problem.weights.max()
-    return Objective(rough.problem._replace(weights=weights.astype(np.float32)), rough.max_sinr)
+    return dataclasses.replace(
+        rough, problem=rough.problem._replace(weights=weights.astype(np.float32))
+    )
 
 
 def _split(objective: Objective, standing: Standing, stage: _Stage) -> Step:
@@ -151,7 +158,15 @@ def _rounded(objective: Objective, stage: _Stage, objectives: Objective) -> jax.
     draws = np.random.default_rng(0).random((CANDIDATES, len(unit)))
     # The first candidate follows the majority, and the later ones more and more the draws.
     needed = 0.5 + (draws - 0.5) * np.linspace(0, 1, CANDIDATES)[:, None]
-    return incumbents.best_of(objective, unit * (votes > needed * voters))
+    candidates = unit * (votes > needed * voters)
+    if isinstance(objective, LevelObjective):
+        return _best_levels(objective, candidates)
+    return incumbents.best_of(objective, candidates)
+
+
+@jit_search
+def _best_levels(objective: LevelObjective, candidates: jax.Array) -> jax.Array:
+    return local_search.best_from(objective, candidates)[0]
 
 
 def _applies(objective: Objective) -> bool:
@@ -159,3 +174,4 @@ def _applies(objective: Objective) -> bool:
 
 
 METHOD = Method("groups", _step, _applies, head_start=prospects.of_groups)
+ON_LEVELS = METHOD._replace(kind=LevelObjective)

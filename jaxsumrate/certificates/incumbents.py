@@ -1,5 +1,6 @@
 """The compiled programs that find and polish incumbents. One drop and any stack share them."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +11,18 @@ from jax import Array, lax
 
 from jaxsumrate.bounds import prices
 from jaxsumrate.bounds.direct import interference_free_bound
+from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates.compiling import jit_once, jit_search
 from jaxsumrate.certificates.method import Incumbent
 from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives import carriers as carrier_objective
+from jaxsumrate.objectives import levels as level_objective
+from jaxsumrate.objectives.carriers import CarrierObjective
 from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import Problem, with_stand_ins
-from jaxsumrate.solvers import methods, multistart, rate_limits
+from jaxsumrate.solvers import carriers, local_search, methods, multistart, rate_limits
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
-from jaxsumrate.solvers.solution import Solution
+from jaxsumrate.solvers.solution import Solution, Status
 from jaxsumrate.trees import take
 
 # A batch of drops holds about this many couplings, so that a call stays short enough for Ctrl-C,
@@ -40,7 +45,7 @@ class Task(NamedTuple):
         rounding: what the rounding of the limits themselves may add to a bound.
     """
 
-    problem: Problem
+    problem: Any
     reduction: Reduction | None
     exact: Objective
     optimistic: Objective
@@ -48,28 +53,46 @@ class Task(NamedTuple):
     rounding: Any
 
 
-def batches(drops: int, users: int) -> list[np.ndarray]:
+class Levels(NamedTuple):
+    """The `[drops, L]` shares of `p_max`, and for each drop the rounding that it came with."""
+
+    shares: Any
+    eps: Any
+
+
+def batches(problems: Any) -> list[np.ndarray]:
     """The drops of each batch. The last drop fills the last batch, so that all have one size."""
-    size = min(max(BATCH_VALUES // users**2, 1), MAX_BATCH)
+    drops, couplings = len(problems.coupling), problems.coupling[0].size
+    size = min(max(BATCH_VALUES // couplings, 1), MAX_BATCH)
     return [np.minimum(first + np.arange(size), drops - 1) for first in range(0, drops, size)]
 
 
-def tasks(problems: Problem, limits: RateLimits) -> Task:
+def tasks(problems: Any, limits: RateLimits, levels: Levels | None) -> Task:
     """The tasks of a stack, as NumPy arrays."""
+    if levels is not None or isinstance(problems, CarrierProblem):
+        return _for_each_drop(_as_given, problems, problems, limits, levels)
     if limits.min_rates is None and limits.max_rates is None:
         objective, nothing = Objective(with_stand_ins(problems)), np.zeros(len(problems.noise))
         return Task(problems, None, objective, objective, nothing, nothing)
-    return _for_each_drop(_reduced, problems, limits)
+    return _for_each_drop(_reduced, problems, problems, limits)
 
 
 def first(tasks: Task, starts: np.ndarray | None) -> tuple[Solution, Incumbent, Any]:
     """Each drop's answer of `solve`, or else its start, and its interference-free bound."""
-    return _for_each_drop(_first, tasks, starts)
+    if type(tasks.exact) is Objective:
+        return _for_each_drop(_first, tasks.problem, tasks, starts)
+    return _for_each_drop(_searched, tasks.problem, tasks, starts)
+
+
+def polish(task: Task, powers: np.ndarray, slack: float) -> tuple[Solution, Incumbent]:
+    """The local optimum near powers that a search has found, unless it is worse by over `slack`."""
+    if type(task.exact) is Objective:
+        return _polish(task, powers, slack)
+    return take(first(*take((task, powers), None))[:2], 0)
 
 
 @jit_once
-def polish(task: Task, powers: Array, slack: float) -> tuple[Solution, Incumbent]:
-    """The KKT point near powers that a search has found, unless it is worse by over `slack`."""
+def _polish(task: Task, powers: Array, slack: float) -> tuple[Solution, Incumbent]:
     objective = task.exact
     powers = objective.capped(objective.feasible(powers))
     point = multistart.polish(objective, powers)
@@ -91,17 +114,46 @@ def _reduced(problem: Problem, limits: RateLimits) -> Task:
     return Task(problem, exact, next(objectives), next(objectives), granted, rounding)
 
 
+def _as_given(problem: Any, limits: RateLimits, levels: Levels | None) -> Task:
+    """Levels and carriers keep their minimum rates."""
+    objective: Objective
+    if levels is None:
+        objective = carrier_objective.objective(problem, limits.min_rates)
+    else:
+        objective = level_objective.objective(problem, levels.shares, *limits, levels.eps)
+    return Task(problem, None, objective, objective, jnp.zeros(()), jnp.zeros(()))
+
+
+def _searched(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
+    """`_first` for levels and for carriers, which search from a given start too."""
+    objective: Any = task.exact
+    if isinstance(objective, CarrierObjective):
+        solution, multipliers = carriers.solve(task.problem, objective, start)
+        bound = task.problem.weights @ objective.solo_rates()
+        bound *= 1 + prices.rounding(objective.problem)
+    else:
+        solution = local_search.solve(objective, start)
+        multipliers, bound = jnp.zeros(len(objective.problem.budgets)), _undisturbed(objective)
+    is_feasible = solution.status < Status.NUMERICAL_FAILURE
+    value = jnp.where(is_feasible, solution.sum_rate, 0)
+    return solution, Incumbent(solution.powers, value, multipliers), bound
+
+
+def _undisturbed(objective: Objective) -> Array:
+    highest = objective.problem.solo_sinr()
+    highest = highest if objective.max_sinr is None else jnp.minimum(highest, objective.max_sinr)
+    return interference_free_bound(objective.problem, highest)
+
+
 def _first(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
-    objective, bounded = task.exact, task.optimistic
+    objective = task.exact
     if start is None:
         point = methods.best_within(task.problem, task.reduction, objective)
     else:
         start = rate_limits.extra_powers(task.problem, task.reduction, start)
         powers = objective.capped(objective.feasible(start))
         point = KktPoint(powers, jnp.zeros(len(objective.constrained(powers).budgets)))
-    highest = bounded.problem.solo_sinr()
-    highest = highest if bounded.max_sinr is None else jnp.minimum(highest, bounded.max_sinr)
-    return *_accepted(task, point), interference_free_bound(bounded.problem, highest)
+    return *_accepted(task, point), _undisturbed(task.optimistic)
 
 
 def _accepted(task: Task, point: KktPoint) -> tuple[Solution, Incumbent]:
@@ -112,12 +164,14 @@ def _accepted(task: Task, point: KktPoint) -> tuple[Solution, Incumbent]:
     return rate_limits.restore(task.problem, task.reduction, solution), incumbent
 
 
-def _for_each_drop(function: Callable[..., Any], *stacks: Any) -> Any:
-    drops, users, _ = jax.tree.leaves(stacks)[0].shape
-    run, lanes = (_in_lanes, LANES) if drops >= LANES and users <= FEW_USERS else (_in_turn, 1)
+def _for_each_drop(function: Callable[..., Any], problems: Any, *stacks: Any) -> Any:
+    """Applies `function` to the drops of the `stacks`, which belong to those `problems`."""
+    drops, *size = problems.noise.shape
+    lanes = LANES if drops >= LANES and math.prod(size) <= FEW_USERS else 1
+    run = _optimised if lanes > 1 or function is _searched else _plain
     parts = [
         run(function, lanes, take(stacks, batch), batch[-1] - batch[0] + 1)
-        for batch in batches(drops, users)
+        for batch in batches(problems)
     ]
     return jax.tree.map(lambda *fields: np.concatenate(fields)[:drops], *parts)
 
@@ -138,5 +192,5 @@ def _in_a_batch(function: Callable[..., Any], lanes: int, batch: Any, count: int
     return lax.fori_loop(0, -(-count // lanes), work, blank)
 
 
-_in_turn = jit_once(_in_a_batch, static_argnames=("function", "lanes"))
-_in_lanes = jit_search(_in_a_batch, static_argnames=("function", "lanes"))
+_plain = jit_once(_in_a_batch, static_argnames=("function", "lanes"))
+_optimised = jit_search(_in_a_batch, static_argnames=("function", "lanes"))

@@ -10,6 +10,10 @@ from jaxsumrate.certificates import incumbents, ranges
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.incumbents import Task
 from jaxsumrate.certificates.method import Standing, Step
+from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives.carriers import CarrierObjective
+from jaxsumrate.objectives.levels import LevelObjective
+from jaxsumrate.solvers.solution import Status
 from jaxsumrate.trees import put, take
 
 # No gap is aimed for below this many times a bound's own rounding, since boxes would never close.
@@ -18,7 +22,12 @@ LEAST_GAP = 64
 SLACK = 1e-10
 # A bound that is below the incumbent by more than this many times its rounding is a fault.
 IMPOSSIBLE = 16
-FIRST_PROOF, INFEASIBLE_PROOF = "interference-free", "spectral radius"
+# For each kind of objective: what gives the first bound, and what shows that nothing is feasible.
+FIRST_PROOFS = {
+    Objective: ("interference-free", "spectral radius"),
+    LevelObjective: ("interference-free", "least levels"),
+    CarrierObjective: ("water-filling", "water-filling"),
+}
 
 
 class Ledger:
@@ -38,16 +47,22 @@ class Ledger:
             ranges.require_provable(take(tasks.optimistic.problem, feasible))
         solutions, self.incumbents, self.bounds = incumbents.first(tasks, starts)
         self.rounding = prices.rounding(take(tasks.optimistic.problem, 0))
-        width = np.array([FIRST_PROOF, *proofs]).dtype
+        feasible = feasible & (solutions.status != Status.INFEASIBLE)
+        first, infeasible = FIRST_PROOFS[type(tasks.exact)]
+        width = np.array([first, infeasible, *proofs]).dtype
         self.certificate = Certificate(
             solutions,
             np.full(drops, -np.inf),
             np.zeros(drops, bool),
-            np.where(feasible, FIRST_PROOF, INFEASIBLE_PROOF).astype(width),
+            np.where(feasible, first, infeasible).astype(width),
             np.zeros(drops, int),
             np.where(feasible, "interrupt", "infeasible").astype(object),
         )
         self._publish(np.flatnonzero(feasible))
+        # A gap means nothing without feasible powers below it.
+        missing = solutions.status == Status.NOT_FOUND
+        self.certificate.certified[missing] = False
+        self.certificate.stopped_by[missing] = "no feasible powers found"
 
     def is_open(self, drops: Any) -> Any:
         """Whether more work is wanted."""
@@ -64,7 +79,7 @@ class Ledger:
     def record(self, drops: np.ndarray, step: Step, proof: str) -> None:
         """Takes each bound that is tighter, and each set of powers that is better."""
         if step.powers is not None:
-            self._offer(drops, np.reshape(step.powers, (len(drops), -1)))
+            self._offer(drops, np.reshape(step.powers, self.incumbents.powers[drops].shape))
         bounds = np.reshape(step.bound, len(drops))
         tighter = bounds < self.bounds[drops]
         self.bounds[drops[tighter]] = bounds[tighter]
@@ -85,9 +100,9 @@ class Ledger:
         with np.errstate(all="ignore"):
             sinr = powers / ((coupling @ powers[..., None])[..., 0] + noise)
             sinr = sinr if objective.max_sinr is None else np.minimum(sinr, objective.max_sinr)
-            gains = (weights * np.log1p(sinr)).sum(axis=1) - self.incumbents.value[drops]
+            values = (weights * np.log1p(sinr)).reshape(len(drops), -1).sum(axis=1)
         slacks = self._aim(drops)[1]
-        for place in np.flatnonzero(gains > slacks / 2):
+        for place in np.flatnonzero(values - self.incumbents.value[drops] > slacks / 2):
             drop = drops[place]
             found = incumbents.polish(take(self.tasks, drop), powers[place], slacks[place] / 4)
             if float(found[1].value) > self.incumbents.value[drop]:

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxsumrate.bounds import log_sinr, prices
 from jaxsumrate.bounds.log_sinr import Guess, SinrBox
-from jaxsumrate.bounds.logarithm import log1p
 from jaxsumrate.certificates import batches, prospects, ranges
 from jaxsumrate.certificates.method import Incumbent, Method
 from jaxsumrate.certificates.search import Search
 from jaxsumrate.linalg import is_first_largest
+from jaxsumrate.logarithm import log1p
 from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem
 
@@ -60,16 +60,17 @@ def examine(
     objective: Objective, boxes: Box, incumbent: Incumbent, gap: Array
 ) -> tuple[tuple[Box, Box], Array, Incumbent]:
     """Narrows the boxes, improves their guesses, bounds them, tries the guesses, and splits."""
-    problem, rough = objective.problem, ranges.roughly(objective).problem
+    problem, rough_objective = objective.problem, ranges.roughly(objective)
+    rough, tariff = rough_objective.problem, rough_objective.tariff
     box = log_sinr.narrowed(problem, boxes.sinrs)
     rough_box = SinrBox(*map(ranges.clipped, box))
     slopes, sags, cuts = _chords(rough_box)
-    guess = improved(rough, rough_box, rough.weights[:, None] * slopes, boxes.guess)
+    guess = improved(rough, rough_box, rough.weights[:, None] * slopes, boxes.guess, tariff)
 
     powers, weight = guess.powers * objective.unit[:, None], problem.weights.max()
     scaled = Guess(powers, guess.multipliers * weight, guess.budget_multipliers * weight)
     bounds = jnp.minimum(
-        log_sinr.chord_bound(problem, box, scaled),
+        log_sinr.chord_bound(problem, box, scaled, objective.tariff),
         problem.weights @ log1p(box.high) * (1 + prices.rounding(problem)),
     )
     powers, values = _tried(objective, powers)
@@ -87,13 +88,16 @@ def examine(
     upper = SinrBox(jnp.where(chosen, cuts, box.low), jnp.where(again, -1, box.high))
     # At a high SNR the scale of all powers settles slowest, and as a rule it ends at a limit.
     loads = jnp.vstack([guess.powers, rough.budgets @ guess.powers]).max(axis=0) + TINY
-    guess = guess._replace(powers=guess.powers / jnp.where(is_unsettled, loads[None], 1))
+    is_scaled = is_unsettled & objective.scaling_helps
+    guess = guess._replace(powers=guess.powers / jnp.where(is_scaled, loads[None], 1))
     tries, is_empty = jnp.where(again[0], boxes.tries + 1, 0), (box.low > box.high).any(axis=0)
     halves = Box(lower, guess, tries), Box(upper, guess, tries)
     return halves, jnp.where(is_empty, -jnp.inf, bounds), incumbent
 
 
-def improved(problem: Problem, box: SinrBox, slopes: Array, guess: Guess) -> Guess:
+def improved(
+    problem: Problem, box: SinrBox, slopes: Array, guess: Guess, tariff: Array | None = None
+) -> Guess:
     """Damped steps towards the best of the chords with these slopes, where every p_max is 1."""
     coupling, noise, _, budgets, _ = problem
     on, noise = box.low > 0, noise[:, None]
@@ -107,7 +111,7 @@ def improved(problem: Problem, box: SinrBox, slopes: Array, guess: Guess) -> Gue
         give = budgets**2 @ (powers**2 / (slopes + TINY)) / loads**2 + TINY
         push = (jnp.minimum(loads, FASTEST) - 1) / give
         dues = jnp.clip(dues + LASTING * push, 0, MOST_PRESSED * len(noise))
-        price = back @ (multipliers / interference) + TINY
+        price = prices.with_tariff(back @ (multipliers / interference) + TINY, tariff)
         price += budgets.T @ (jnp.maximum(dues + AT_ONCE * push, 0) / loads)
         # Each user spends its slope, as far as its interval lets it.
         least, most = box.low * interference, high * interference
@@ -141,12 +145,8 @@ def _chords(box: SinrBox) -> tuple[Array, Array, Array]:
 
 def _tried(objective: Objective, powers: Array) -> tuple[Array, Array]:
     """The powers scaled into the budgets, and their values."""
-    coupling, noise, _, budgets, weights = objective.problem
-    powers = powers / (budgets @ powers).max(axis=0, initial=1)[None]
-    sinr = powers / (coupling @ powers + noise[:, None])
-    if objective.max_sinr is not None:
-        sinr = jnp.minimum(sinr, objective.max_sinr[:, None])
-    return powers, weights @ log1p(sinr)
+    powers = powers / (objective.problem.budgets @ powers).max(axis=0, initial=1)[None]
+    return powers, objective.values(powers)
 
 
 def _applies(objective: Objective) -> bool:

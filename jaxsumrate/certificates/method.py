@@ -77,6 +77,7 @@ class Method(NamedTuple):
         head_start: given the standing, the seconds that it gets before any later row has a turn.
             If negative, it waits for that long, or until no other is left.
         together: one `Step` for a whole stack of objectives and standings, or None to decline.
+        kind: the class of the objectives that it is for. Levels and carriers each have their own.
     """
 
     proof: str
@@ -85,6 +86,7 @@ class Method(NamedTuple):
     init: Callable[[Objective], Any] = lambda objective: ()
     head_start: Callable[[Objective, Standing], float] = lambda *_: HEAD_START
     together: Callable[[Objective, Standing], Step | None] = lambda *_: None
+    kind: type[Objective] = Objective
 
 
 def to_the_end(*_: Any) -> float:

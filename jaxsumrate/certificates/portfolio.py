@@ -18,11 +18,19 @@ class Portfolio:
 
     Attributes:
         values: the best that are known. A bound holds whatever value it is told to beat.
+        powers: where a search found its value, or else those that were given with it.
         bounds: what has been proved.
         boxes: how many have been examined.
     """
 
-    def __init__(self, objectives: Objective, values: np.ndarray, search: Search) -> None:
+    def __init__(
+        self,
+        objectives: Objective,
+        values: np.ndarray,
+        search: Search,
+        powers: np.ndarray | None = None,
+    ) -> None:
+        self.powers = np.zeros(objectives.problem.noise.shape) if powers is None else powers
         self.values, self.bounds = values, np.full(len(values), np.inf)
         self.boxes = np.zeros(len(values), int)
         self._objectives = objectives
@@ -50,10 +58,11 @@ class Portfolio:
 
         index = max(running, key=self._promise)
         objective, state = take(self._objectives, index), running[index]
-        powers, multipliers = map(np.zeros, objective.problem.budgets.shape[::-1])
-        known = Incumbent(powers, self.values[index], multipliers)
+        multipliers = np.zeros(len(objective.problem.budgets))
+        known = Incumbent(self.powers[index], self.values[index], multipliers)
         step = self._search.step(objective, Standing(known, np.inf, gap, 0.0), state)
         self.values[index], self.boxes[index] = state.best.value.item(), state.examined.item()
+        self.powers[index] = state.best.powers[0]
         self.bounds[index] = min(self.bounds[index], step.bound)
         if step.state is None:
             del running[index]

@@ -31,14 +31,16 @@ def examine(
     objective: Objective, box: PowerBox, incumbent: Incumbent, gap: Array
 ) -> tuple[tuple[PowerBox, PowerBox], Array, Incumbent]:
     """Narrows the boxes, bounds them, tries their best replies, and splits them."""
-    problem = objective.problem
-    box = prices.follow_slopes(problem, box)
+    problem, tariff = objective.problem, objective.tariff
+    box = prices.follow_slopes(problem, box, tariff)
     box, possible = prices.fit_to_limits(problem, box, objective.scaling_helps)
-    relaxed = prices.best_relaxation(problem, box, incumbent.multipliers)
-    incumbent = batches.best_found(incumbent, *prices.best_replies(problem, relaxed))
+    relaxed = prices.best_relaxation(problem, box, incumbent.multipliers, tariff)
+    replies = prices.best_replies(problem, relaxed, objective.scaling_helps)
+    uncapped = Objective(problem, tariff=tariff)
+    incumbent = batches.best_found(incumbent, replies, uncapped.values(replies))
     shrunk = prices.shrink(problem, box, relaxed, incumbent.value + gap)
     bounds = jnp.where(possible, relaxed.bound, -jnp.inf)
-    return prices.split(problem, shrunk, relaxed), bounds, incumbent
+    return prices.split(problem, shrunk), bounds, incumbent
 
 
 def _together(objectives: Objective, standing: Standing) -> Step | None:

@@ -4,6 +4,8 @@ These are head starts, in seconds. A negative one is a wait, which spares a meth
 to help its compilation. `turns` corrects a wrong prediction by what the methods then achieve.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxsumrate.certificates.method import Standing
@@ -24,6 +26,8 @@ SECONDS_PER_PATTERN, LEAST_SECONDS, LARGE = 1e-5, 0.05, 28
 FINE = 1e-6
 # A user with this share of its SINR cap is held by it.
 AT_CAP = 0.999
+# Within this factor of its minimum SINR, a user may be held by that.
+NEAR_MINIMUM = 3
 # Interference is strong if this share of the users is off, and the others' rates would rise by this
 # factor without it.
 MANY_OFF, MUCH_LOST = 0.2, 1.5
@@ -32,6 +36,10 @@ SMALL = 16
 # Groups seldom help with a gap below this share of the sum rate, and give no bound at all with less
 # than this many seconds for each user.
 NARROW, SECONDS_PER_USER = 0.005, 0.02
+# The search on levels needs no tables, and ends within milliseconds up to this many links.
+FEW_LINKS = 12
+# Up to this many links, windows as a rule prove the best schedule within their head start.
+WINDOW_LINKS = 64
 
 
 def at_caps(objective: Objective, standing: Standing) -> np.ndarray:
@@ -40,6 +48,13 @@ def at_caps(objective: Objective, standing: Standing) -> np.ndarray:
     powers, caps = standing.incumbent.powers, objective.max_sinr
     needed = np.inf if caps is None else AT_CAP * np.asarray(caps) * (coupling @ powers + noise)
     return (powers > needed) & (weights > 0)
+
+
+def near_minimum(objective: Objective, standing: Standing) -> np.ndarray:
+    """The users whose minimum rates may hold others back. Only levels keep such rates."""
+    coupling, noise, *_ = map(np.asarray, objective.problem)
+    powers, least = standing.incumbent.powers, getattr(objective, "min_sinr", None)
+    return powers < (0 if least is None else NEAR_MINIMUM * least) * (coupling @ powers + noise)
 
 
 def suits_log_sinrs(objective: Objective, standing: Standing) -> bool:
@@ -95,6 +110,35 @@ def of_groups(objective: Objective, standing: Standing) -> float:
     if standing.bound < (1 + NARROW) * standing.incumbent.value:
         return WAIT
     return -HEAD_START if users(objective) <= SMALL else 0
+
+
+def of_window(objective: Objective, standing: Standing) -> float:
+    """It gives a good bound at once, at any size, unless budgets bind."""
+    _, _, p_max, budgets, _ = map(np.asarray, objective.problem)
+    is_quick = users(objective) <= WINDOW_LINKS and np.all(budgets @ p_max <= 1)
+    return HEAD_START if is_quick else LEAST_SECONDS
+
+
+def of_level_search(objective: Any, standing: Standing) -> float:
+    """It is for small networks, and for few users on."""
+    if users(objective) <= FEW_LINKS or _on(standing) <= VERY_FEW_ACTIVE_USERS:
+        return HEAD_START
+    return 0 if users(objective) <= LARGE or _on(standing) <= FEW_ACTIVE_USERS else -HEAD_START
+
+
+def of_continuous(objective: Objective, standing: Standing) -> float:
+    """Under strong interference, powers between the levels gain a few percent."""
+    return WAIT if is_strongly_coupled(objective, standing) else -HEAD_START
+
+
+def of_carriers(objective: Objective, standing: Standing) -> float:
+    """Its gap shrinks as the carriers grow in number."""
+    return HEAD_START
+
+
+def of_joined(objective: Objective, standing: Standing) -> float:
+    """It is for the gap that prices leave on a few carriers."""
+    return -HEAD_START
 
 
 def users(objective: Objective) -> int:

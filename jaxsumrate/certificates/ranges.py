@@ -1,12 +1,15 @@
 """The range of numbers in which the searches' products neither overflow nor underflow."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsumrate import checks
+from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.objectives import Objective
-from jaxsumrate.problem import Problem
+from jaxsumrate.problem import Problem, with_stand_ins
 
 # The bounds multiply up to two powers and two ratios of powers, and float64 ends at 1e308.
 POWER_RANGE = 1e60
@@ -17,9 +20,13 @@ MODERATE = 1e40
 ROUGH_RANGE = 1e16
 
 
-def require_provable(problem: Problem) -> None:
+def require_provable(problem: Problem | CarrierProblem) -> None:
     """Raises, naming the entry, if a problem or a stack holds NaN or is out of that range."""
-    coupling, noise, p_max, _, _ = fields = [np.asarray(field) for field in problem]
+    if isinstance(problem, CarrierProblem):
+        coupling, noise, *shared = map(np.asarray, problem)
+        p_max, budgets, weights = (np.expand_dims(x, noise.ndim - 2) for x in shared)
+        problem = Problem._make([coupling, noise, p_max * np.ones_like(noise), budgets, weights])
+    coupling, noise, p_max, _, _ = fields = list(map(np.asarray, with_stand_ins(problem)))
     for name, field in zip(Problem._fields, fields, strict=True):
         reason = "it must be finite and not negative: build the problem with make_problem"
         checks.refuse(name, field, ~((field >= 0) & (field < np.inf)), reason)
@@ -43,7 +50,7 @@ def roughly(objective: Objective) -> Objective:
     """The `normalised` objective in float32: good for guesses, and for nothing that is proved."""
     rough = jax.tree.map(clipped, objective.normalised())
     noise = jnp.maximum(rough.problem.noise, 1 / ROUGH_RANGE)
-    return Objective(rough.problem._replace(noise=noise), rough.max_sinr)
+    return dataclasses.replace(rough, problem=rough.problem._replace(noise=noise))
 
 
 def clipped(values: jax.Array) -> jax.Array:

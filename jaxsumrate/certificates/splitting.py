@@ -14,11 +14,15 @@ from jax import Array, lax
 
 from jaxsumrate.bounds import groups
 from jaxsumrate.bounds.groups import Cover, Split
-from jaxsumrate.certificates.compiling import jit_long
+from jaxsumrate.certificates.compiling import jit_long, jit_once
+from jaxsumrate.linalg import is_first_largest
 from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives.levels import LevelObjective
 
 # Columns in a pool; local searches in a round, and their steps; and how many of them join the pool.
 COLUMNS, STARTS, ASCENT_STEPS, JOINING = 128, 64, 30, 8
+# On levels, a local search goes through the users this many times.
+SWEEPS = 2
 # A start is a column with up to this many users switched, on average: half on, and half off.
 MOST_FLIPS = 6
 # A user counts as on from this SINR. One that is switched on gets the second, or else the third
@@ -37,6 +41,8 @@ CLEARLY = 1e-4
 FASTEST = 10.0
 # Keeps quotients finite in float32.
 TINY = 1e-20
+
+_snapped = jit_once(jax.vmap(LevelObjective.above))
 
 
 class State(NamedTuple):
@@ -63,6 +69,8 @@ def init(cover: Cover, shares: np.ndarray) -> State:
     on, level = np.random.default_rng(0).random((2, *shape), np.float32)
     pool = (on < 0.5) * (0.1 + 0.9 * level)
     pool[..., 0] = shares[cover.members]
+    if isinstance(cover.networks, LevelObjective):
+        pool = _snapped(cover.networks, pool)
     zero = Split(np.zeros(shape[:2], np.float32), np.zeros(cover.paths.shape, np.float32))
     return State(zero, (zero, zero), pool, np.zeros(shape[::2], np.float32), np.int32(0))
 
@@ -128,7 +136,8 @@ def _generate(objective: Objective, pool: Array, use: Array, rounds: Array) -> t
     on = was_on.sum(axis=0, keepdims=True, dtype=jnp.float32)
     alike = 2 * jnp.where(was_on, on, size - on)
     flips = draws[:-1] * alike < np.linspace(0, MOST_FLIPS, STARTS, dtype=np.float32)[None]
-    found = _ascended(objective, jnp.where(flips, switched, starts))
+    ascend = _on_levels if isinstance(objective, LevelObjective) else _ascended
+    found = ascend(objective, jnp.where(flips, switched, starts))
 
     # A newcomer must beat every column with the same users on, or the pool would be all alike.
     reached = _values(objective, found)
@@ -174,12 +183,23 @@ def _ascended(objective: Objective, powers: Array) -> Array:
     return jnp.nan_to_num(powers / (budgets @ powers).max(axis=0, keepdims=True, initial=1))
 
 
+def _on_levels(objective: Any, powers: Array) -> Array:
+    """Gives one user after another its best level."""
+    size, count = objective.levels.shape
+
+    def choose(turn: Array, powers: Array) -> Array:
+        is_own, levels = (jnp.arange(size) == turn % size)[:, None], objective.levels[turn % size]
+        trials = jnp.where(is_own[..., None], levels[None, :, None], powers[:, None])
+        values = _values(objective, trials.reshape(size, -1)).reshape(count, -1)
+        best = jnp.where(is_first_largest(values), levels[:, None], 0).max(axis=0)
+        return jnp.where(is_own, best[None], powers)
+
+    return lax.fori_loop(0, SWEEPS * size, choose, objective.above(powers))
+
+
 def _interference(objective: Objective, powers: Array) -> Array:
     return objective.problem.coupling @ powers + objective.problem.noise[:, None]
 
 
 def _values(objective: Objective, powers: Array) -> Array:
-    sinr = powers / _interference(objective, powers)
-    if objective.max_sinr is not None:
-        sinr = jnp.minimum(sinr, objective.max_sinr[:, None])
-    return objective.problem.weights @ jnp.log(1 + sinr)
+    return objective.problem.weights @ jnp.log(1 + objective.counted(powers))

@@ -1,12 +1,16 @@
 """The methods that `certify` tries, the cheap ones first."""
 
 from jaxsumrate.certificates import (
+    carriers,
     components,
     groups,
+    level_search,
     log_sinr_search,
     power_search,
+    relaxations,
     sinr_search,
     tangents,
+    window_search,
 )
 
 _SEARCHES = (
@@ -16,4 +20,6 @@ _SEARCHES = (
     groups.METHOD,
     sinr_search.METHOD,
 )
-METHODS = (tangents.METHOD, components.method((tangents.METHOD, *_SEARCHES)), *_SEARCHES)
+_ORDINARY = (tangents.METHOD, components.method((tangents.METHOD, *_SEARCHES)), *_SEARCHES)
+_ON_LEVELS = (window_search.METHOD, level_search.METHOD, groups.ON_LEVELS)
+METHODS = (*_ORDINARY, *_ON_LEVELS, carriers.METHOD, *relaxations.rows(_ORDINARY))

@@ -12,21 +12,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate import optimality
-from jaxsumrate.linalg import total
-from jaxsumrate.optimality import Marginals
+from jaxsumrate.linalg import matmul, solve_definite, total
+from jaxsumrate.logarithm import log1p
+from jaxsumrate.optimality import KktPoint, Marginals, Springs
 from jaxsumrate.problem import Problem, tightened
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The weighted sum rate of `problem`, up to the positive, finite caps `max_sinr`, if any."""
+    """The weighted sum rate of `problem`.
+
+    Attributes:
+        max_sinr: `[N]` positive, finite caps, beyond which a rate does not count; or None.
+        tariff: `[N]`, what a unit of each power takes off the value; or None.
+    """
 
     problem: Problem
     max_sinr: Array | None = None
+    tariff: Array | None = None
 
     # What it promises. `Utility` says what each means.
-    scaling_helps = property(lambda _: True)
+    scaling_helps = property(lambda self: self.tariff is None)
     is_concave = property(lambda _: False)
     stiffness = property(lambda _: 0)
     may_be_off = property(lambda _: True)
@@ -39,7 +46,7 @@ class Objective:
     def normalised(self) -> Self:
         """The same with each power in its `unit`, and a largest weight of 1."""
         coupling, noise, _, budgets, weights = self.problem
-        unit = self.unit
+        unit, scale = self.unit, optimality.weight_scale(weights)
         # A user of no weight ends up off, and must not disturb the others on the way.
         sent = jnp.where(weights > 0, unit, 0)
         scaled = Problem(
@@ -47,9 +54,10 @@ class Objective:
             noise / unit,
             jnp.ones_like(unit),
             budgets * sent[None],
-            weights / optimality.weight_scale(weights),
+            weights / scale,
         )
-        return dataclasses.replace(self, problem=scaled)
+        tariff = None if self.tariff is None else self.tariff * unit / scale
+        return dataclasses.replace(self, problem=scaled, tariff=tariff)
 
     def sinr(self, powers: Array) -> Array:
         """The SINRs at `powers`, whatever the caps."""
@@ -57,13 +65,24 @@ class Objective:
 
     def value_at(self, sinr: Array, powers: Array) -> Array:
         """The value of these SINRs, bought with these powers."""
-        return total(self.problem.weights * jnp.log1p(sinr))
+        worth = self.problem.weights * jnp.log1p(sinr)
+        return total(worth if self.tariff is None else worth - self.tariff * powers)
 
     def value(self, powers: Array) -> Array:
         """The value, counting no rate beyond its cap. The `capped` powers reach at least that."""
         sinr = self.sinr(powers)
         counted = sinr if self.max_sinr is None else jnp.minimum(sinr, self.max_sinr)
         return self.value_at(counted, powers)
+
+    def counted(self, powers: Array) -> Array:
+        """The SINRs of `[N, columns]` powers, as far as they count towards the value."""
+        sinr = powers / (self.problem.coupling @ powers + self.problem.noise[:, None])
+        return sinr if self.max_sinr is None else jnp.minimum(sinr, self.max_sinr[:, None])
+
+    def values(self, powers: Array) -> Array:
+        """The value of each column of `[N, columns]` powers, for the searches."""
+        worth = self.problem.weights @ log1p(self.counted(powers))
+        return worth if self.tariff is None else worth - self.tariff @ powers
 
     def size(self, powers: Array) -> Array:
         """What a change in the value is measured against, since the value may be negative."""
@@ -87,11 +106,20 @@ class Objective:
 
     def marginals(self, tangent: Problem, powers: Array) -> Marginals:
         """The gradient."""
-        return optimality.marginals(tangent, powers)
+        gain, harm = optimality.marginals(tangent, powers)
+        return Marginals(gain, harm if self.tariff is None else harm + self.tariff)
 
     def curvature(self, tangent: Problem, powers: Array, multipliers: Array) -> tuple[Array, Array]:
         """Minus the Lagrangian's Hessian, and a positive diagonal of its scale."""
         return optimality.curvature(tangent, powers)
+
+    def newton_move(
+        self, tangent: Problem, point: KktPoint, springs: Springs, side: Array
+    ) -> Array:
+        """Solves the curvature with those springs for `side`. It is NaN unless that is definite."""
+        curvature, scale = self.curvature(tangent, *point)
+        system = curvature + matmul(tangent.budgets.T, springs.budgets[:, None] * tangent.budgets)
+        return solve_definite(system + jnp.diag(springs.users + springs.damping * scale), side)
 
     def feasible(self, powers: Array) -> Array:
         """Nearby powers within the power limits."""

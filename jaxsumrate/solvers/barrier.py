@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsumrate import optimality
-from jaxsumrate.linalg import largest, matmul, matvec, solve_definite, total, vecmat
+from jaxsumrate.linalg import largest, matvec, total, vecmat
 from jaxsumrate.objectives import Objective
-from jaxsumrate.optimality import KktPoint, budget_sizes, kkt_residual, tolerance
+from jaxsumrate.optimality import KktPoint, Springs, budget_sizes, kkt_residual, tolerance
 from jaxsumrate.problem import Problem
 from jaxsumrate.trees import select
 
@@ -167,12 +167,10 @@ def _direction(
     stiffness, pull = multipliers / padded, (mu - multipliers * (slacks + error)) / padded
 
     on_rows, on_upper, on_lower = jnp.split(stiffness, [rows, rows + users])
-    curvature, diagonal = objective.curvature(problem, powers, multipliers[:rows])
-    system = curvature + matmul(problem.budgets.T, on_rows[:, None] * problem.budgets)
-    system += jnp.diag(on_upper + on_lower + state.damping * diagonal)
-    costs = _costs(problem, multipliers + pull)
+    springs = Springs(on_rows, on_upper + on_lower, state.damping)
+    costs, point = _costs(problem, multipliers + pull), KktPoint(powers, multipliers[:rows])
     # An indefinite system gives NaN, which the caller rejects like any step that loses.
-    move = solve_definite(system, gradient - costs)
+    move = objective.newton_move(problem, point, springs, gradient - costs)
     d_multipliers = pull + stiffness * _loads(problem, move)
     d_slacks = error - _loads(problem, move) + (padded - slacks) * d_multipliers / multipliers
     return d_slacks, d_multipliers, total(costs * move)

@@ -8,8 +8,11 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks, optimality
+from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives import carriers as carrier_objective
+from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.objectives.fairness import Fairness
 from jaxsumrate.objectives.utility import Utility
 from jaxsumrate.optimality import KktPoint
@@ -23,7 +26,7 @@ from jaxsumrate.problem import (
     user_vector,
 )
 from jaxsumrate.region import boundary
-from jaxsumrate.solvers import cutting_planes, hsd, implicit, rate_limits
+from jaxsumrate.solvers import carriers, cutting_planes, hsd, implicit, local_search, rate_limits
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import FIRST_ORDER_STEPS, Solution, Trace, make_solution
@@ -34,18 +37,20 @@ DOMAINS = {"hsd": hsd.RATE, "hsd-sinr": hsd.SINR}
 
 
 def solve(
-    problem: AnyProblem,
+    problem: AnyProblem | CarrierProblem,
     *,
     method: str = "auto",
     min_rates: ArrayLike | None = None,
     max_rates: ArrayLike | None = None,
     start: ArrayLike | None = None,
     effort: int = 1,
+    levels: ArrayLike | None = None,
 ) -> Solution:
     """Maximises the weighted sum rate.
 
     Args:
-        problem: one problem; `vmap` a batch.
+        problem: one problem; `vmap` a batch. On carriers, a minimum holds for a user's sum of
+            rates, and the status is `NOT_FOUND` if the search does not meet it.
         method: "auto" tries many starts, switches users on and off, and finishes with Newton's
             method. "hsd" and "hsd-sinr" are the paper's Algorithms 1 and 2, with step sizes scaled
             to the problem. They and "wmmse" start at full power.
@@ -56,27 +61,38 @@ def solve(
         start: `[N]` powers to begin with, in place of the usual starts. With "auto", the answer is
             at least as good as they are, if they are feasible.
         effort: a Python integer: "auto" searches this many times over, from other starts.
+        levels: the shares of its `p_max` that each user may choose from, such as `[0, 1]` for on or
+            off. A rate then counts up to its `max_rates`, though its SINR may be higher, and
+            `INFEASIBLE` says that no choice meets the minimum rates and the budgets.
 
     Returns:
         Feasible powers. The status says whether they are a KKT point; `certify` says how far they
         can be from the global optimum. With "auto" and an affine problem, the solution can be
         differentiated with respect to the problem and the rate limits.
     """
-    problem = single(problem, "solve")
+    problem = single(problem, "solve", carriers=True)
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     checks.require_count("effort", effort)
-    if method != "auto" and (max_rates is not None or effort > 1):
-        name = "effort" if max_rates is None else "max_rates"
-        raise ValueError(f"{name} needs method='auto', not {method!r}")
+    extras = {"max_rates": max_rates, "levels": levels, "effort": effort if effort > 1 else None}
+    for name, value in extras.items():
+        if method != "auto" and value is not None:
+            raise ValueError(f"{name} needs method='auto', not {method!r}")
     if min_rates is not None or max_rates is not None:
         refuse_general(problem, "a rate limit")
+    shares = level_objective.checked(problem, levels)
     if method == "wmmse":
         refuse_general(problem, "WMMSE")
     given = None if start is None else user_vector(problem, "start", start)
     if isinstance(problem, GeneralProblem):
         return _general(problem, method, given, effort)
     limits = rate_limits.checked(problem, min_rates, max_rates)
+    if isinstance(problem, CarrierProblem):
+        if method != "auto":
+            raise ValueError(f"carriers need method='auto', not {method!r}")
+        return _on_carriers(problem, limits.min_rates, given, effort)
+    if shares is not None:
+        return _on_levels(problem, shares, limits, given, effort)
     if method != "auto":
         return _first_order(problem, method, limits, given)
     return _affine(problem, limits, None, given, effort)
@@ -187,6 +203,25 @@ def _affine(
     if limits.max_rates is not None:
         found = implicit.with_powers_taken(uncapped.problem, found, taken)
     return rate_limits.restore(problem, reduction, found)
+
+
+@functools.partial(jax.jit, static_argnames="effort")
+def _on_levels(
+    problem: Problem, shares: Array, limits: RateLimits, start: Array | None, effort: int
+) -> Solution:
+    dtype = problem.weights.dtype
+    eps = jnp.finfo(dtype).eps
+    objective = level_objective.objective(problem, shares.astype(dtype), *limits, eps)
+    return local_search.solve(objective, start, effort)
+
+
+@functools.partial(jax.jit, static_argnames="effort")
+def _on_carriers(
+    problem: CarrierProblem, min_rates: Array | None, start: Array | None, effort: int
+) -> Solution:
+    objective = carrier_objective.objective(problem, min_rates)
+    fixed, start = lax.stop_gradient((objective, start))
+    return implicit.without_derivatives(carriers.solve(problem, fixed, start, effort)[0])
 
 
 @functools.partial(jax.jit, static_argnames=("method", "effort"))

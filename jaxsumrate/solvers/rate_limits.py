@@ -14,6 +14,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import arguments, checks
+from jaxsumrate.carriers import CarrierProblem, by_user
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.linalg import largest, matmul, matvec, total
 from jaxsumrate.objectives import Objective
@@ -61,7 +62,7 @@ class _Series(NamedTuple):
 
 
 def checked(
-    problem: Problem, min_rates: ArrayLike | None, max_rates: ArrayLike | None
+    problem: Problem | CarrierProblem, min_rates: ArrayLike | None, max_rates: ArrayLike | None
 ) -> RateLimits:
     """The limits in the shape and dtype of the weights, also for a stack. A cap may be infinite."""
     shape, dtype = problem.weights.shape, problem.weights.dtype
@@ -73,6 +74,10 @@ def checked(
         rates = checks.real_array(name, arguments.in_nats(name, value))
         if name == "max_rates" and not checks.is_traced(rates):
             rates = np.minimum(rates, np.finfo(dtype).max)
+        if isinstance(problem, CarrierProblem):
+            if name == "max_rates":
+                raise ValueError("max_rates cannot be set on several carriers; min_rates can")
+            rates = by_user(name, rates, problem.noise.shape)
         return arguments.shaped_like(name, rates, shape).astype(dtype)
 
     low, high = limits = RateLimits(*(array(*item) for item in given.items()))

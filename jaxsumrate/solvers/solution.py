@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsumrate import report, stacks
-from jaxsumrate.linalg import total
-from jaxsumrate.problem import AnyProblem
+from jaxsumrate.carriers import CarrierProblem
+from jaxsumrate.problem import AnyProblem, weighted_sum
 
 # HSD and WMMSE gain digits slowly, so they count as converged at this KKT residual.
 FIRST_ORDER_TOLERANCE = 1e-3
@@ -24,14 +24,15 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     ITERATION_LIMIT = 1
     NUMERICAL_FAILURE = 2
-    INFEASIBLE = 3
+    INFEASIBLE = 3  # no powers meet the limits
+    NOT_FOUND = 4  # none were found that do, but there may be some
 
 
 class Solution(NamedTuple):
     """Feasible powers and what they achieve.
 
     Attributes:
-        powers: `[N]`, in the problem's unit.
+        powers: `[N]`, in the problem's unit. On carriers it is `[C, N]`, as are the next two.
         sinr: `[N]`, linear.
         rates: `[N]`, in nats.
         sum_rate: the weighted sum of the rates.
@@ -101,12 +102,12 @@ class Trace(NamedTuple):
 
 
 def make_solution(
-    problem: AnyProblem, powers: Array, residual: Array, tolerance: float
+    problem: AnyProblem | CarrierProblem, powers: Array, residual: Array, tolerance: float
 ) -> Solution:
     """Computes every field from feasible `powers`. A residual of NaN marks a failure."""
     sinr = powers / problem.interference(powers)
     rates = jnp.log1p(sinr)
-    value = total(problem.weights * rates)
+    value = weighted_sum(problem, rates)
     status = jnp.where(residual <= tolerance, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(jnp.isfinite(value + residual), status, Status.NUMERICAL_FAILURE)
     return Solution(powers, sinr, rates, value, status.astype(jnp.int32), residual)

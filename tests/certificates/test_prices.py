@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from support import limit_rows, random_problem, sum_rates
 
 from jaxsumrate.bounds import prices
-from jaxsumrate.bounds.logarithm import log1p
+from jaxsumrate.logarithm import log1p
 
 BOXES = 64
 shapes = pytest.mark.parametrize(("users", "budgets"), [(3, 0), (5, 2)])
@@ -52,7 +52,7 @@ def test_shrinking_and_splitting_lose_no_point_above_the_threshold(users, budget
         relaxed = jax.jit(prices.best_relaxation)(problem, box, np.zeros(budgets))
         threshold = np.median(np.maximum(values, 0), axis=0)
         shrunk = jax.device_get(jax.jit(prices.shrink)(problem, box, relaxed, threshold))
-        lower, upper = jax.device_get(jax.jit(prices.split)(problem, shrunk, relaxed))
+        lower, upper = jax.device_get(jax.jit(prices.split)(problem, shrunk))
         kept = contains(lower, points) | contains(upper, points)
         assert kept[values > threshold].all()
         removed += np.sum(~kept & np.isfinite(values))

@@ -12,8 +12,8 @@ from support import brute_force, d2d_drop, random_problem
 import jaxsumrate as jsr
 from jaxsumrate.bounds import log_sinr
 from jaxsumrate.bounds.log_sinr import Guess, SinrBox
-from jaxsumrate.bounds.logarithm import log
 from jaxsumrate.certificates import Incumbent, Standing, log_sinr_search, pile, power_search, search
+from jaxsumrate.logarithm import log
 from jaxsumrate.objectives import Objective
 
 BOXES = 64

@@ -1,6 +1,7 @@
-"""Float64 logarithms that vectorise.
+"""Logarithms that vectorise.
 
-XLA calls the C library once per element, which makes the searches take 1.3 to 1.8 times as long.
+In float64 XLA calls the C library once per element, which makes the searches take 1.3 to 1.8 times
+as long.
 """
 
 import math
@@ -23,8 +24,8 @@ def log(x: Array) -> Array:
 
 @jax.jit
 def log1p(x: Array) -> Array:
-    """`log(1 + x)`, likewise."""
-    return _log(1 + x, x)
+    """`log(1 + x)`, likewise. It takes float32 too."""
+    return _log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 def _log(x: Array, less_one: Array) -> Array:

@@ -1,0 +1,41 @@
+"""The master problem of column generation: the best mixture of known columns, and its prices."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+
+class Columns(NamedTuple):
+    """Things that some parts can do. Each field has the columns first.
+
+    Attributes:
+        owners: each one's part, counted from 0.
+        values: what each is worth.
+        uses: `[R]`, how much it takes of each resource that the parts share.
+    """
+
+    owners: np.ndarray
+    values: np.ndarray
+    uses: np.ndarray
+
+
+class Mixture(NamedTuple):
+    """Each column's share of its part, what they are worth together, and each resource's price."""
+
+    shares: np.ndarray
+    value: float
+    prices: np.ndarray
+
+
+def best(columns: Columns, supplies: np.ndarray) -> Mixture | None:
+    """Mixes each part's columns, within the `supplies`. None if the linear program fails."""
+    from scipy.optimize import linprog  # its import would slow every other proof's start
+
+    owners, values, uses = columns
+    scale, count = max(np.abs(values).max(), np.finfo(float).tiny), len(owners)
+    wholes = sparse.csr_array((np.ones(count), (owners, np.arange(count))))
+    found = linprog(-values / scale, uses.T, supplies, wholes, np.ones(wholes.shape[0]))
+    if not found.success:
+        return None
+    return Mixture(found.x, -found.fun * scale, np.maximum(-found.ineqlin.marginals, 0) * scale)
