@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsumrate import checks, report
 from jaxsumrate.arrays import as_numpy
+from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates.certify import Certificate, certify
+from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.problem import Problem, refuse_general, require_problem
 from jaxsumrate.solvers import rate_limits
+from jaxsumrate.solvers.rate_limits import RateLimits
 
 # A limit may be missed by this share, since neural networks compute in float32.
 SLACK = 1e-6
@@ -18,7 +20,10 @@ RELATIVE_TOLERANCE = 1e-3
 # A drop gets at least the first number of seconds, and the second for each user. With less, the
 # groups of a large network could not finish, and its bound would say nothing.
 LEAST_SECONDS, SECONDS_PER_USER = 1.0, 0.16
-FAULTS = ("a negative power", "above a limit", "below a minimum rate")
+# On carriers a user counts once for each, up to this many seconds.
+MOST_SECONDS_ON_CARRIERS = 60.0
+FAULTS = ("a negative power", "above a limit", "off the levels", "below a minimum rate")
+ON_OFF = (0.0, 1.0)
 
 
 class Score(NamedTuple):
@@ -28,64 +33,123 @@ class Score(NamedTuple):
     status: Any  # "feasible", or the first of the FAULTS that applies
     load: Any  # the share of the fullest power limit that is used
     sum_rate: Any  # in nats; a negative power counts as 0, and a rate above its cap as the cap
-    best: Any  # NaN if the minimum rates cannot be met, like the next three
-    upper_bound: Any
+    best: Any  # NaN if no feasible powers are known
+    upper_bound: Any  # NaN if there are none
     share_of_best: Any
     share_of_bound: Any
     certified: Any
+    levels: Any = None  # the shares of `p_max` that the best may use, in all drops; None for any
 
     def __repr__(self) -> str:
         return report.table(self)
 
 
-def seconds_for(problem: Problem) -> float:
+def seconds_for(problem: Problem | CarrierProblem) -> float:
     """How long `score` works on the proof of each drop, unless it is told."""
-    return max(LEAST_SECONDS, SECONDS_PER_USER * problem.weights.shape[-1])
+    seconds = SECONDS_PER_USER * problem.weights.shape[-1]
+    if isinstance(problem, CarrierProblem):
+        seconds = min(seconds * problem.noise.shape[-2], MOST_SECONDS_ON_CARRIERS)
+    return max(LEAST_SECONDS, seconds)
 
 
 def score(
-    problem: Problem, powers: Any, certificate: Certificate | None = None, **keywords: Any
+    problem: Problem | CarrierProblem,
+    powers: Any,
+    certificate: Certificate | None = None,
+    *,
+    levels: Any = None,
+    continuous: bool = False,
+    **keywords: Any,
 ) -> Score:
-    """Grades `powers`, on the host: `[N]`, or a row for each drop of a stack. True is full power.
+    """Grades `powers`, on the host.
 
-    The keywords, such as `min_rates`, go to one call of `certify`, which by default stops at 0.1 %
-    or after `seconds_for(problem)`. A `certificate` for the same rate limits spares that call.
+    Args:
+        problem: one problem, or a stack.
+        powers: `[N]`, or `[C, N]` on carriers; for a stack, also those of each drop. A schedule of
+            True for full power and False for none is graded against the best schedule.
+        certificate: one for the same rate limits and levels, which spares the call of `certify`.
+        levels: as for `certify`. Powers that are off the levels are not feasible.
+        continuous: whether to grade even a schedule against the best of all powers.
+        **keywords: such as `min_rates`. They go to one call of `certify`, which by default stops
+            after `seconds_for(problem)`, or at 0.1 %; with levels, at the exact optimum.
     """
-    require_problem(problem, "score")
+    require_problem(problem, "score", carriers=True)
     refuse_general(problem, "score")
     if checks.is_traced(problem, powers):
         raise ValueError("score runs on the host: call it outside jit and vmap, on a whole stack")
-    low, high = rate_limits.checked(problem, keywords.get("min_rates"), keywords.get("max_rates"))
-    coupling, noise, p_max, budgets, weights = jax.tree.map(lambda x: np.asarray(x, float), problem)
-    given = checks.real_array("powers", powers)
-    if given.shape not in (weights.shape, weights.shape[-1:]):
-        raise ValueError(f"powers must have shape {weights.shape}, not {given.shape}")
-    checks.refuse("powers", given, ~np.isfinite(given), "it must be finite")
-    is_schedule = np.asarray(as_numpy(powers)).dtype == bool
-    given = given * (p_max if is_schedule else np.ones_like(p_max))
-    if certificate is None:
-        if not {"tolerance", "relative_tolerance"} & {*keywords}:
-            keywords["relative_tolerance"] = RELATIVE_TOLERANCE
-        keywords = {"tolerance": 0, "max_seconds": seconds_for(problem)} | keywords
-        certificate = certify(problem, **keywords)
-    if certificate.solution.powers.shape != weights.shape:
-        raise ValueError(f"the certificate is not for a problem with {weights.shape} weights")
+    if continuous and levels is not None:
+        raise ValueError("give either levels or continuous=True")
+    limits = rate_limits.checked(problem, keywords.get("min_rates"), keywords.get("max_rates"))
+    given, is_schedule = _checked_powers(problem, powers)
+    if certificate is not None and certificate.solution.powers.shape != given.shape:
+        raise ValueError(f"the certificate is not for a problem with {given.shape} powers")
 
-    sent = np.maximum(given, 0)
-    rounding = SLACK * sent.max(axis=-1, keepdims=True)
+    def fits_certificate(shares: Any) -> Any:
+        return certificate is None or _on_levels(problem, certificate.solution.powers, shares).all()
+
+    if is_schedule and levels is None and not continuous and fits_certificate(ON_OFF):
+        levels = ON_OFF
+    levels = level_objective.checked(problem, levels)
+    if levels is not None and not fits_certificate(levels):
+        raise ValueError("the certificate is not for these levels: pass them to certify too")
+    if certificate is None:
+        if levels is None and not {"tolerance", "relative_tolerance"} & {*keywords}:
+            keywords["relative_tolerance"] = RELATIVE_TOLERANCE
+        keywords.setdefault("tolerance", 0 if levels is None else None)
+        keywords.setdefault("max_seconds", seconds_for(problem))
+        certificate = certify(problem, levels=levels, **keywords)
+
+    status, load, value = _examined(problem, given, limits, levels)
+    feasible, ending = status == "feasible", certificate.solution.status_name
+    bound = np.where(ending == "infeasible", np.nan, certificate.upper_bound)
+    is_found = (ending != "infeasible") & (ending != "not_found")
+    best = np.where(is_found, certificate.solution.sum_rate, np.nan)
+    best = np.where(feasible, np.minimum(np.fmax(value, best), bound), best)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = [np.where(value == whole, 1, value / whole) for whole in (best, bound)]
+    found = feasible, status, load, value, best, bound, *shares, certificate.certified
+    return Score._make([*(np.asarray(field)[()] for field in found), levels])
+
+
+def _checked_powers(problem: Problem | CarrierProblem, powers: Any) -> tuple[np.ndarray, bool]:
+    """The powers of every drop, and whether they came as a schedule."""
+    given, shape = checks.real_array("powers", powers), problem.noise.shape
+    if given.shape not in (shape, shape[problem.weights.ndim - 1 :]):
+        raise ValueError(f"powers must have shape {shape}, not {given.shape}")
+    checks.refuse("powers", given, ~np.isfinite(given), "it must be finite")
+    if np.asarray(as_numpy(powers)).dtype != bool:
+        return np.broadcast_to(given, shape), False
+    if isinstance(problem, CarrierProblem):
+        raise ValueError("True and False do not say how much power each carrier gets")
+    return given * np.asarray(problem.p_max, float), True
+
+
+def _examined(
+    problem: Problem | CarrierProblem, given: np.ndarray, limits: RateLimits, levels: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The status, the load and the sum rate of the powers."""
+    coupling, noise, p_max, budgets, weights = (np.asarray(field, float) for field in problem)
+    (low, high), sent = limits, np.maximum(given, 0)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         rates = np.log1p(sent / (np.einsum("...ij,...j", coupling, sent) + noise))
+        if isinstance(problem, CarrierProblem):  # the limits are on each user's sums
+            given, sent, rates = given.min(axis=-2), sent.sum(axis=-2), rates.sum(axis=-2)
+        rounding = SLACK * sent.max(axis=-1, keepdims=True)
         own = np.where((p_max == 0) & (sent <= rounding), 0, sent / p_max)
         load = np.concatenate([np.einsum("...kj,...j", budgets, sent), own], -1).max(-1)
         negative = (given < -rounding).any(-1)
+        between = levels is not None and ~_on_levels(problem, sent, levels).all(-1)
         short = (rates < (0 if low is None else (1 - SLACK) * low)).any(-1)
-        status = np.select([negative, load > 1 + SLACK, short], FAULTS, "feasible")
+        status = np.select([negative, load > 1 + SLACK, between, short], FAULTS, "feasible")
         value = np.sum(weights * (rates if high is None else np.minimum(rates, high)), axis=-1)
+    return status, load, value
 
-        unmet = np.where(certificate.solution.status_name == "infeasible", np.nan, 0)
-        best = np.asarray(certificate.solution.sum_rate) + unmet
-        bound = certificate.upper_bound + unmet
-        best = np.where(status == "feasible", np.clip(value, best, bound), best)
-        shares = [np.where(value == whole, 1, value / whole) for whole in (best, bound)]
-    found = status == "feasible", status, load, value, best, bound, *shares, certificate.certified
-    return Score(*(np.asarray(field)[()] for field in found))
+
+def _on_levels(problem: Problem | CarrierProblem, powers: Any, levels: Any) -> np.ndarray:
+    """Whether each power is at one of the levels. A user with no direct gain may also be off."""
+    powers, noise = np.asarray(powers, float), np.asarray(problem.noise)
+    # The slack is relative, since a millionth of full power can still carry a good rate.
+    with np.errstate(invalid="ignore"):
+        wanted = np.multiply.outer(np.asarray(problem.p_max, float), levels)
+        is_near = np.isclose(powers[..., None], wanted, rtol=SLACK, atol=0).any(axis=-1)
+    return is_near | (powers == 0) & (noise == np.finfo(noise.dtype).max)

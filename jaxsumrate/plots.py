@@ -2,6 +2,7 @@
 
 import functools
 import io
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from jaxsumrate.files.saving import atomic
 from jaxsumrate.networks.geometry import offsets
 
 MAX_TICKS = 24
+TITLE_WIDTH = 36  # characters that fit above a panel
 # An iterate is marked infeasible if its spectral radius exceeds 1 by more than this many ε.
 RADIUS_ROUNDING = 1e3
 
@@ -21,8 +23,9 @@ RADIUS_ROUNDING = 1e3
 def draw(result: Any, **display: Any) -> Any:
     """A result as a matplotlib `Figure`. It takes the arguments of `report.fields`.
 
-    Powers and rates are drawn by user, or for a stack as distributions. A certificate adds its
-    bound, and the trace of one drop its iterations. A score shows the feasible drops' shares.
+    Powers and rates are drawn by user, or for a stack as distributions; those of one network on
+    carriers as a map. A certificate adds its bound, and the trace of one drop its iterations. A
+    score shows the feasible drops' shares.
     """
     found = report.fields(result, **display)
     stacked, sum_rate = np.ndim(found["sum_rate"]), f"weighted sum rate ({found['unit']})"
@@ -46,15 +49,19 @@ def draw(result: Any, **display: Any) -> Any:
         graded = found["feasible"] & np.isfinite(found["best"])
         compare(panels[0], sum_rate, graded, report.REFERENCES | {"these powers": "sum_rate"})
         compare(panels[1], "these powers' share of each (%)", graded, report.SHARES, 100)
+        if report.choices(found) != "powers":
+            figure.suptitle(f"graded against the best {report.choices(found)}", size=10)
         return figure
     _by_user(panels[0], found, "powers", report.power_heading(found))
     _by_user(panels[1], found, "rates", f"rate ({found['unit']} per symbol)")
     if "gap" in found:
-        bounded = np.isfinite(found["upper_bound"])
+        missed = found["status"] == "not_found"
+        bounded = np.isfinite(found["upper_bound"]) & ~missed
         keys = {"solution": "sum_rate", "proved bound": "upper_bound"}
         compare(panels[2], sum_rate, bounded, keys)
         gap = f"gap{'s' * stacked} at most {np.max(found['gap'], where=bounded, initial=0):.2e}"
-        panels[2].set_title(gap if bounded.any() else "the minimum rates cannot be met", size=10)
+        unmet = "no feasible powers were found" if np.any(missed) else report.why_unmet(found)
+        panels[2].set_title(gap if bounded.any() else textwrap.fill(unmet, TITLE_WIDTH), size=10)
     elif iterated:
         values, radii = found["sum_rates"], found["radii"]
         outside = np.flatnonzero(radii > 1 + RADIUS_ROUNDING * np.finfo(radii.dtype).eps)
@@ -99,6 +106,11 @@ def save(figure: Any, path: str | Path) -> None:
 
 def _by_user(axes: Any, found: report.Fields, key: str, heading: str) -> None:
     values, names = found[key], [printable(str(name)) for name in report.user_names(found)]
+    if report.has_carriers(found):
+        if values.ndim == 2:
+            _by_carrier(axes, values, names, heading)
+            return
+        values, heading = values.sum(axis=1), f"total {heading}"
     if values.ndim == 2:
         axes.ecdf(values[np.isfinite(values)])
         axes.set(xlabel=heading, ylabel="share of users, over all drops")
@@ -108,6 +120,15 @@ def _by_user(axes: Any, found: report.Fields, key: str, heading: str) -> None:
     if len(values) <= MAX_TICKS:
         tilt = 90 if len("".join(names)) > 30 else 0
         axes.set_xticks(range(len(values)), names, parse_math=False, rotation=tilt)
+
+
+def _by_carrier(axes: Any, values: np.ndarray, names: list[str], heading: str) -> None:
+    image = axes.imshow(values.T, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
+    axes.figure.colorbar(image, label=heading)
+    axes.set(xlabel="carrier", ylabel="user")
+    axes.locator_params(integer=True, min_n_ticks=1)
+    if len(names) <= MAX_TICKS:
+        axes.set_yticks(range(len(names)), names, parse_math=False)
 
 
 def _figure(width: float, height: float) -> Any:

@@ -32,6 +32,10 @@ SHARES = {"best found": "share_of_best", "proved bound": "share_of_bound"}
 SOLVED = "sum_rate status upper_bound certified proof target_share"
 GRADED = "feasible status load sum_rate best share_of_best upper_bound share_of_bound certified"
 DROPS_SHOWN = 20
+# A table lists as many whole carriers as fit in this many rows, and at least one.
+CARRIER_ROWS = 32
+NO_LEVELS = "no choice of levels meets the minimum rates and the budgets"
+NOT_FOUND = "the search found no powers that meet the minimum rates, but there may be some"
 
 
 def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
@@ -41,6 +45,7 @@ def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
         result: a `Solution`, `Trace`, `Certificate` or `Score`, or a dictionary like this one.
         bits: whether the rates are to be in bits.
         **stated: further fields. Tables and plots show the users' `labels` and the `power_unit`.
+            A table also explains the status in terms of the `method` or the `levels`.
     """
     found: Fields = {"unit": "nats", "power_unit": None, "labels": None}
     found = found | (result if isinstance(result, dict) else _arrays(result)) | stated
@@ -54,19 +59,22 @@ def table(result: Any, **display: Any) -> str:
     found = fields(result, **display)
     if "feasible" in found:
         return "\n".join(_grades(found))
-    rows = _drops(found) if np.ndim(found["sum_rate"]) else _users(found)
-    return "\n".join([*rows, "", *_verdict(found)])
+    rows = _drops if np.ndim(found["sum_rate"]) else _carriers if has_carriers(found) else _users
+    return "\n".join([*rows(found), "", *_verdict(found)])
 
 
 def columns(result: Any, **display: Any) -> Fields:
-    """The command's CSV, as `pandas.DataFrame` takes it: a row for each user, or a score's drop."""
+    """The command's CSV, as `pandas.DataFrame` takes it: a row for each power or graded drop."""
     found = fields(result, **display)
-    cells: Fields = {"drop": np.arange(np.size(found["sum_rate"]))[:, None]}
+    by_drop = (-1, 1, 1) if has_carriers(found) else (-1, 1)
+    cells: Fields = {"drop": np.arange(np.size(found["sum_rate"])).reshape(by_drop)}
+    if has_carriers(found):
+        cells["carrier"] = np.arange(np.shape(found["powers"])[-2])[:, None]
     if not (graded := "feasible" in found):
         cells |= {"user": np.array(user_names(found), object), "power": found["powers"]}
         cells |= {"sinr": found["sinr"], "rate": found["rates"]}
     per_drop = (GRADED if graded else SOLVED).split()
-    cells |= {key: np.reshape(found[key], (-1, 1)) for key in per_drop if key in found}
+    cells |= {key: np.reshape(found[key], by_drop) for key in per_drop if key in found}
     cells |= {key: found[key] or "" for key in (["unit"] if graded else ["unit", "power_unit"])}
     return dict(zip(cells, map(np.ravel, np.broadcast_arrays(*cells.values())), strict=True))
 
@@ -78,6 +86,25 @@ def summary(result: Any) -> list[str]:
     # With fewer digits than the sum rate, a bound could seem to lie below it.
     bound = [f"upper bound (nats): {brief(found['upper_bound'], 9)}"] if "gap" in found else []
     return _verdict(found) + bound + lines
+
+
+def has_carriers(found: Fields) -> bool:
+    """Whether the powers have an axis over carriers."""
+    return "powers" in found and np.ndim(found["powers"]) == np.ndim(found["sum_rate"]) + 2
+
+
+def choices(found: Fields) -> str:
+    """What the best was chosen from: "powers", "levels", or "schedules" if they are on or off."""
+    if found.get("levels") is None:
+        return "powers"
+    return "schedules" if {*np.ravel(found["levels"])} == {0, 1} else "levels"
+
+
+def why_unmet(found: Fields) -> str:
+    """Why the status is "infeasible"."""
+    if choices(found) != "powers" or np.any(found.get("proof") == "least levels"):
+        return NO_LEVELS
+    return "the minimum rates cannot be met"
 
 
 def user_names(found: Fields) -> list[Any]:
@@ -111,8 +138,10 @@ def _arrays(result: Any) -> Fields:
         found |= {"gap": result.gap, "relative_gap": result.relative_gap}
         found["stopped_by"] = np.where(result.certified, "", result.stopped_by).astype(str)
     axes = np.ndim(solution.sum_rate)
+    levels = found.pop("levels", None)  # a score's, which all of its drops share
     found = {key: np.asarray(value) for key, value in found.items() if key != "solution"}
-    return {k: x.reshape(-1, *x.shape[axes:]) if axes else x[()] for k, x in found.items()}
+    found = {k: x.reshape(-1, *x.shape[axes:]) if axes else x[()] for k, x in found.items()}
+    return found if levels is None else found | {"levels": levels}
 
 
 def _verdict(found: Fields) -> list[str]:
@@ -126,25 +155,58 @@ def _verdict(found: Fields) -> list[str]:
     lines = [f"weighted sum rate: {values:.9g} {unit}"]
     if status == "infeasible":
         share = found.get("target_share")
-        why = "the minimum rates cannot be met" if share is None else reachable(share)
+        why = why_unmet(found) if share is None else reachable(share)
         return [*lines, f"status: infeasible: {why}"]
-    lines.append(f"status: {status} (KKT residual {found['residual']:.1e})")
+    if status == "not_found":
+        return [*lines, f"status: not_found: {NOT_FOUND}"]
+    lines.append(f"status: {status} ({_residual(found)})")
     if "gap" in found:
         verdict = "certified" if found["certified"] else f"not certified ({found['stopped_by']})"
         gap = f"{found['gap']:.2e} {unit} ({_percentage(found['relative_gap'])})"
         proof, boxes = PROOFS.get(found["proof"], found["proof"]), found["boxes"]
-        lines.append(f"{verdict}: no feasible powers do better by more than {gap}")
+        lines.append(f"{verdict}: no feasible {choices(found)} do better by more than {gap}")
         lines.append(f"proof: {proof}" + f" (a search of {boxes} boxes)" * bool(boxes))
     return lines
 
 
+def _residual(found: Fields) -> str:
+    """A solution does not record which method measured its residual, so that has to be stated."""
+    residual, method = found["residual"], found.get("method")
+    if method == "fplinq":
+        return f"the last step switched {_percentage(residual)} of the links"
+    if choices(found) != "powers":
+        return f"the best single change adds {_percentage(residual)}"
+    return f"{'KKT ' * bool(method)}residual {residual:.1e}"
+
+
+def _carriers(found: Fields) -> list[str]:
+    """Each user's sums, and then the first carriers."""
+    powers, rates = found["powers"], found["rates"]
+    sums = [["user", f"total {power_heading(found)}", "carriers used", f"rate ({found['unit']})"]]
+    for name, own, rate in zip(user_names(found), powers.T, rates.sum(axis=0), strict=True):
+        used = f"{np.count_nonzero(own)} of {len(own)}"
+        sums.append([printable(str(name)), f"{own.sum():.6g}", used, f"{rate:.6g}"])
+
+    rows, shown = list[list[str]](), min(max(CARRIER_ROWS // powers.shape[1], 1), len(powers))
+    for carrier in range(shown):
+        part = {key: found[key][carrier] for key in ("powers", "sinr", "rates")}
+        heading, *users = _user_rows(found | part)
+        rows += [[str(carrier), *row] for row in users]
+    more = [f"... and {len(powers) - shown} more carriers"] * (shown < len(powers))
+    return [*_aligned(sums), "", *_aligned([["carrier", *heading], *rows]), *more]
+
+
 def _users(found: Fields) -> list[str]:
+    return _aligned(_user_rows(found))
+
+
+def _user_rows(found: Fields) -> list[list[str]]:
     rows = [["user", power_heading(found), "SINR (dB)", f"rate ({found['unit']})"]]
     each = zip(user_names(found), found["powers"], found["sinr"], found["rates"], strict=True)
     for name, power, sinr, rate in each:
         decibels = f"{10 * np.log10(sinr):.2f}" if sinr else "off"
         rows.append([printable(str(name)), f"{power:.6g}", decibels, f"{rate:.6g}"])
-    return _aligned(rows)
+    return rows
 
 
 def _drops(found: Fields) -> list[str]:
@@ -165,18 +227,21 @@ def _grades(found: Fields) -> list[str]:
     early = "the proof stopped early" + f" in {loose} drops" * stacked
     caution = [f"{early}: the optimum may lie far below its bound"] * bool(loose)
     load = f"the fullest power limit is used to {100 * np.nanmax(found['load']):.7g} %"
+    against = _against(found)
     if not stacked:
         verdict = "yes" if found["feasible"] else f"no, {found['status']}"
-        lines = [f"feasible: {verdict}; {load}"]
+        lines = [f"feasible: {verdict}; {load}", *against]
         lines.append(f"weighted sum rate: {found['sum_rate']:.6g} {unit}")
+        if np.isnan(found["upper_bound"]):
+            return [*lines, NO_LEVELS if against else "no powers meet the minimum rates"]
         if np.isnan(found["best"]):
-            return [*lines, "no powers meet the minimum rates"]
+            return [*lines, NOT_FOUND]
         for name, key in REFERENCES.items():
             share = 100 * found[SHARES[name]]
             lines.append(f"share of the {name}: {share:.2f} % of {found[key]:.6g} {unit}")
         return lines + caution
 
-    lines = ["drops: " + ", ".join(_counted(found["status"]))]
+    lines = ["drops: " + ", ".join(_counted(found["status"])), *against]
     lines += [load] * ("above a limit" in found["status"])
     # Infeasible powers can beat the optimum, and would flatter the mean.
     graded = np.flatnonzero(found["feasible"] & np.isfinite(found["best"]))
@@ -190,6 +255,15 @@ def _grades(found: Fields) -> list[str]:
         rows.append([name, mean, f"{shares.mean():.2f} %", *worst])
     scope = [f"over the {graded.size} feasible drops:"] * (graded.size < len(found["status"]))
     return [*lines, "", *scope, *_aligned(rows), *caution]
+
+
+def _against(found: Fields) -> list[str]:
+    """The line of a score that says what it compares with, unless that is all powers."""
+    if choices(found) == "powers":
+        return []
+    levels = f"choice of the levels {brief(np.asarray(found['levels'], float))}"
+    best = "on/off schedule" if choices(found) == "schedules" else levels
+    return [f"graded against the best {best}, not against continuous powers"]
 
 
 def _counted(statuses: np.ndarray) -> list[str]:

@@ -31,8 +31,9 @@ def printed(record: Any, summary: Callable[[Any], Sequence[str]] = lambda _: ())
     heading, lines = type(record).__name__, list[str]()
     with contextlib.suppress(*_UNREADABLE), np.errstate(all="ignore"):
         users = jax.tree.leaves(record)[0].shape[-1]
-        drops = getattr(record, "solution", record).drops
+        drops = (core := getattr(record, "solution", record)).drops
         heading += ": " + f"{drops} drops of " * (drops != 1) + f"{users} user{'s' * (users != 1)}"
+        heading += "".join(f" on {n} carrier{'s' * (n != 1)}" for n in _carriers(core))
         lines += summary(record)
     lines = lines or [f"{name}: {brief(value)}" for name, value in record._asdict().items()]
     return "\n".join([heading, *lines]).replace("\n", "\n  ")
@@ -47,3 +48,10 @@ def brief(value: Any, digits: int = 4) -> str:
             return f"shape {array.shape}, from {number(array.min())} to {number(array.max())}"
         return " ".join(np.array2string(array, formatter={"float_kind": number}).split())
     return repr(value)
+
+
+def _carriers(record: Any) -> tuple[int, ...]:
+    """The axis between a solution's or a problem's drops and its users, if it has one."""
+    if hasattr(record, "sum_rate"):
+        return record.powers.shape[record.sum_rate.ndim : -1]
+    return record.noise.shape[record.weights.ndim - 1 : -1] if hasattr(record, "noise") else ()

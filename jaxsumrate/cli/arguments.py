@@ -17,6 +17,8 @@ EXAMPLES = {
   jaxsumrate solve network.npz --bits --min-rate 0.5 --max-rate 30dB --fairness 1
   jaxsumrate solve workspace.mat --var gains=H --amplitude --noise 0.1 --total-power 4
   jaxsumrate solve drops.npz --out powers.csv --plot powers.png
+  jaxsumrate solve links.npz --on-off --certify
+  jaxsumrate solve ofdm.npy --carriers --noise 0.01 --p-max 1
 """,
     "score": """\
   jaxsumrate score drops.npz --powers mine.npy --plot shares.png
@@ -31,16 +33,20 @@ EXAMPLES = {
 }
 # The flags that `read_network` takes as they are.
 READING = """noise p_max total_power weights self_interference users db path_loss amplitude
-transpose multicell min_rates max_rates fairness bits"""
+transpose multicell carriers min_rates max_rates fairness bits"""
 BATCH_AXES = {"first": 0, "0": 0, "last": -1, "-1": -1, "2": -1}
-# The flags of release 0.1.0. An abbreviation of one stays valid when a later flag starts alike.
+# Each command's first flags. An abbreviation of one stays valid when a later flag starts alike.
 _FIRST = "help json noise p-max total-power weights self-interference db amplitude transpose var"
 FIRST_FLAGS = {
     "solve": f"{_FIRST} batch-axis method certify tolerance max-seconds bits out plot",
+    "score": f"{_FIRST} path-loss batch-axis users powers tolerance max-seconds bits out plot "
+    "min-rate max-rate fairness",
     "convexity": f"{_FIRST} batch-axis pairs seed",
     "simulate": "help out plot drops seed users access-points antennas cluster-size side-m "
     "p-max-mw placement lsfd samples",
 }
+# The gap that each command proves, unless it is told or has levels.
+TOLERANCES = {"solve": "1e-4", "score": "0.1%"}
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -61,16 +67,19 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     solve = command("solve", "choose the powers for a network or a stack of drops")
     add = solve.add_argument
-    add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse"], default="auto")
+    add("--method", choices=["auto", "hsd", "hsd-sinr", "wmmse", "fplinq"], default="auto")
     add("--effort", type=int, default=1, help="search this many times over, from other starts")
     add("--certify", action="store_true", help="prove how close to the global optimum it is")
-    _add_reading(solve)
-    _add_results(solve, tolerance="1e-4", seconds=60)
+    _add_reading(solve, carriers=True)
+    _add_levels(solve)
+    _add_results(solve, TOLERANCES["solve"], seconds=60)
 
     score = command("score", "grade any powers against the best found and a proved bound")
     score.add_argument("--powers", metavar="FILE", required=True, help="a row or column per drop")
-    _add_reading(score)
-    _add_results(score, tolerance="0.1%", seconds=None)
+    _add_reading(score, carriers=True)
+    against = "grade even a schedule of True and False against the best of all powers"
+    _add_levels(score).add_argument("--continuous", action="store_true", help=against)
+    _add_results(score, TOLERANCES["score"], seconds=None)
 
     network_flags.add(command("simulate", "write drops of a simulated network to a file"))
 
@@ -79,7 +88,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--pairs", type=int, help="chords to sample (default: 10000, fewer for many users)")
     add("--seed", type=int, default=0)
     _add_reading(convexity)
-    return parser.parse_args(_spelt_out(argv))
+    return parser.parse_args(_spelt_out(_with_batch_axis(argv)))
+
+
+def default_tolerance(options: argparse.Namespace) -> dict[str, Any]:
+    """The two tolerances of `certify`. With levels they are its own, which make the proof exact."""
+    if options.levels is None:
+        return _tolerance(TOLERANCES[options.command])
+    return {"tolerance": None, "relative_tolerance": 0.0}
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
@@ -87,6 +103,26 @@ def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     keywords = {name: value for name, value in vars(options).items() if name in READING.split()}
     axis = BATCH_AXES.get(options.batch_axis)
     return keywords | {"variables": dict(options.var), "batch_axis": axis}
+
+
+def _with_batch_axis(argv: Sequence[str]) -> list[str]:
+    """Turns `--carriers last` into two flags. As a flag with a value, it would take in FILE."""
+    if not argv or argv[0] not in TOLERANCES:
+        return list(argv)
+
+    def is_flag(word: str) -> bool:
+        return word.startswith("--ca") and "--carriers".startswith(word)
+
+    words: list[str] = []
+    for word in argv:
+        start, _, value = word.partition("=")
+        if is_flag(start) and value:
+            words += [start, f"--batch-axis={value}"]
+        elif words and is_flag(words[-1]) and word in BATCH_AXES:
+            words.append(f"--batch-axis={word}")
+        else:
+            words.append(word)
+    return words
 
 
 def _spelt_out(argv: Sequence[str]) -> list[str]:
@@ -127,7 +163,7 @@ def _tolerance(text: str) -> dict[str, float]:
     return {"tolerance": 0.0, "relative_tolerance": number / 100}
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _add_reading(parser: argparse.ArgumentParser, carriers: bool = False) -> None:
     parser.add_argument("file", help=".json .npz .npy .mat .h5 .csv .txt .xlsx, or - for stdin")
     parser.add_argument("--json", action="store_true", help="print JSON, for programs")
     add = parser.add_argument_group(
@@ -148,11 +184,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--var", metavar="KEY=NAME", type=_mapping, action="append", default=[], help="gains=G")
     add("--batch-axis", choices=BATCH_AXES, metavar="first|last", help="where a stack's drops lie")
     add("--users", type=int, metavar="K", help="read flattened samples, each of K*K gains")
+    if carriers:
+        text = "the stack is one network's carriers, and limits hold for each user's sum over them"
+        end = "first or last may follow, as for --batch-axis"
+        add("--carriers", action="store_true", help=f"{text}; {end}")
+
+
+def _add_levels(parser: argparse.ArgumentParser) -> Any:
+    """Returns their group, of which only one flag may be given."""
+    group = parser.add_argument_group("power levels").add_mutually_exclusive_group()
+    add = group.add_argument
+    add("--levels", metavar="LIST", help="the shares of its limit that a user may use: 0,0.5,1")
+    add("--on-off", dest="levels", action="store_const", const="0,1", help="--levels 0,1")
+    return group
 
 
 def _add_results(parser: argparse.ArgumentParser, tolerance: str, seconds: float | None) -> None:
     add, gap = parser.add_argument, "the gap to prove: a rate, or a percentage such as 0.5%%"
-    add("--tolerance", type=_tolerance, default=tolerance, help=f"{gap} (default: %(default)s)")
+    exact = f"{tolerance.replace('%', '%%')}, or with levels an exact proof"
+    add("--tolerance", type=_tolerance, help=f"{gap} (default: {exact})")
     usual = seconds or "more for more users"
     add("--max-seconds", type=float, default=seconds, help=f"for each proof (default: {usual})")
     add("--bits", action="store_true", help="rates and the tolerance in bits, not nats")

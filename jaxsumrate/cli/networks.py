@@ -1,18 +1,18 @@
 """The network that a command was given."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
 from jaxsumrate.cli.arguments import reading_options
 from jaxsumrate.cli.environment import warn
 from jaxsumrate.files.loading import Network, read_network
-from jaxsumrate.problem import Problem
 
 MOST_NAMED = 8  # users who are off, in one line
 
 
-def read(options: argparse.Namespace) -> tuple[Network, Problem]:
+def read(options: argparse.Namespace) -> tuple[Network, Any]:
     """Reads the file and reports its bad drops. Returns it, and the batch of the others."""
     network = read_network(options.file, **reading_options(options))
     if network.problem is None:
@@ -30,7 +30,6 @@ def read(options: argparse.Namespace) -> tuple[Network, Problem]:
 
 def why_off(network: Network) -> dict[str, np.ndarray]:
     """For each reason, the users of each sound drop who cannot be served because of it."""
-    assert network.problem is not None
     is_off, has_power = np.asarray(network.problem.p_max) == 0, network.full_power > 0
     reasons = {"no direct gain": is_off & has_power, "no power": is_off & ~has_power}
     return {reason: who for reason, who in reasons.items() if who.any()}

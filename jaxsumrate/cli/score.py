@@ -23,11 +23,15 @@ def run(options: argparse.Namespace) -> int:
     for caution in powers.cautions:
         warn(f"caution: {options.powers}: {caution}")
 
+    if powers.is_schedule and options.levels is None and not options.continuous:
+        options.levels = "0,1"
+    results.settle(options, network)
     if options.max_seconds is None:
         options.max_seconds = grading.seconds_for(problems)
     proved = results.certified(network, options)
     stated = problems._replace(p_max=network.full_power)  # also for a user with no direct gain
-    score = grading.score(stated, powers.values, proved, min_rates=low, max_rates=high)
+    limits = {"min_rates": low, "max_rates": high, "levels": options.levels}
+    score = grading.score(stated, powers.values, proved, **limits)
     if infeasible := not score.feasible.all():
         warn(f"the powers are not feasible{results.in_drops(~score.feasible)}")
     convention = printable("; ".join(filter(None, (network.convention, powers.convention))))

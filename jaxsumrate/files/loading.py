@@ -24,7 +24,6 @@ from jaxsumrate.files.readers import formats
 from jaxsumrate.files.readers.cells import Sheet
 from jaxsumrate.files.readers.contents import NUMBERS, Contents, Variable
 from jaxsumrate.files.saving import FORMAT_VERSION
-from jaxsumrate.problem import Problem
 
 
 class Network(NamedTuple):
@@ -32,7 +31,8 @@ class Network(NamedTuple):
 
     Attributes:
         problem: NumPy arrays with a leading axis over the sound drops; None if there are none.
-            What the drops share is a read-only view of one copy.
+            What the drops share is a read-only view of one copy. It is a `Problem`, or on
+            carriers a `CarrierProblem`.
         drops: how many the file has, or None if it is a single network.
         faults: why each drop that is left out is, by its index.
         labels: the users' names, if the file gives them.
@@ -45,7 +45,7 @@ class Network(NamedTuple):
         full_power: the limits as stated. The problem's are 0 for users with no direct gain.
     """
 
-    problem: Problem | None
+    problem: Any
     drops: int | None
     faults: dict[int, str]
     labels: list[str] | None
@@ -62,23 +62,26 @@ class Study(NamedTuple):
     """A problem, and the arguments of `solve` or `alpha_fair` that its file holds; else None.
 
     Attributes:
-        problem: one problem, or a batch.
+        problem: as `load_problem` returns it.
         min_rates: in nats, shaped like the weights, as are `max_rates`.
         fairness: α, or "max-min".
     """
 
-    problem: Problem
+    problem: Any
     min_rates: Any
     max_rates: Any
     fairness: Any
 
 
-def load_problem(path: str | Path, **options: Any) -> Problem:
+def load_problem(path: str | Path, **options: Any) -> Any:
     """Reads a problem, or a stack of drops as a batch, from a file or from "-" (standard input).
 
     Args:
         path: a .json, .npz, .npy, .mat, .h5, .csv, .tsv, .txt or .xlsx file.
         **options: those of `read_network`, which are the command's flags.
+
+    Returns:
+        A `Problem`, or with `carriers=True` a `CarrierProblem`.
 
     Raises:
         ValueError: with the cause, also if a single drop is bad, or if the file holds rate limits
@@ -133,6 +136,7 @@ def read_network(
     bits: bool = False,
     users: int | None = None,
     multicell: bool = False,
+    carriers: bool = False,
 ) -> Network:
     """Reads a file, setting bad drops aside.
 
@@ -153,6 +157,8 @@ def read_network(
         bits: bare numbers in those two arguments are bits. In a file they are always nats.
         users: K, for a file of flattened samples: `[samples, K²]` or `[K², samples]`.
         multicell: the matrix is `[cell, user, cell, user]`, with the receiver first.
+        carriers: the stack's axis counts carriers, not drops. With two such axes it is
+            `[drops, carriers, N, N]` or `[N, N, carriers, drops]`.
     """
     overrides = {"noise": noise, "p_max": p_max, "total_power": total_power, "budgets": budgets}
     overrides |= {"weights": weights, "self_interference": self_interference}
@@ -164,7 +170,11 @@ def read_network(
     scale = "path-loss" if path_loss else "db" if db else "amplitude" if amplitude else "linear"
     if users is not None:
         checks.require_count("--users", users)
-    reading = Reading(scale, transpose, batch_axis, bits, users, multicell)
+    if not isinstance(carriers, bool | np.bool_):
+        raise ValueError(f"carriers is True or False, not {carriers!r}: batch_axis says where")
+    if carriers and multicell:
+        raise ValueError("--carriers needs a square matrix for each carrier: leave out --multicell")
+    reading = Reading(scale, transpose, batch_axis, bits, users, multicell, carriers)
     with formats.opened(path, of_samples=users is not None) as contents:
         return _read_contents(contents, variables or {}, overrides, reading)
 
@@ -177,6 +187,8 @@ def _read_contents(
     held = {key: contents.variables[name] for key, name in found.names.items()}
     kind, settled = found.kind, {*mapping, *overrides}
     if held[kind].drop_axis is not None:
+        if reading.carriers and len(held[kind].shape) > 3:
+            raise ValueError("each cell must hold one carrier: give drops of them as one array")
         reading = reading._replace(batch_axis=held[kind].drop_axis)
     if "format_version" in held:
         version = units.quantity("format_version", held["format_version"].read()).values
@@ -192,15 +204,15 @@ def _read_contents(
     matrix = _read(kind, held[kind], lambda x: sheets.matrix(x, reading.users, reading.batch_axis))
     values = units.quantity(kind, matrix.values).values
     axes = find_axes(kind, values.shape, reading)
-    stack = arrange(kind, values.reshape(axes.shape), axes._replace(cells=None), 2)
-    gains = building.as_power_gains(kind, stack, reading.scale, reading.transpose)
+    gains = building.as_power_gains(kind, axes.matrices(values), reading.scale, reading.transpose)
     users = Users(axes.users, matrix.row_labels, matrix.column_labels)
 
     @functools.cache
     def read(key: str) -> Table:
         if key == kind:
             return matrix._replace(values=gains)
-        table = _read(key, held[key], lambda sheet: sheets.per_user(sheet, key, users, axes.drops))
+        stacked = axes.carriers or axes.drops
+        table = _read(key, held[key], lambda sheet: sheets.per_user(sheet, key, users, stacked))
         # A cell array has the drops first, wherever the matrix has them.
         is_moved = axes.last and held[key].drop_axis is not None
         return Table(np.moveaxis(table.values, 0, -1)) if is_moved else table
@@ -265,7 +277,7 @@ def _network(
     cautions = conventions.doubts(assignment, tables, axes, reading)
     cautions += conventions.implausible(problem, gains, reading) if problem else []
     cautions += conventions.looks_shifted(gains) if kind == "gains" else []
-    if kind == "gains" and axes.drops is None and reading.users is None and not axes.cells:
+    if kind == "gains" and axes == Axes(axes.users) and reading.users is None:
         cautions += conventions.looks_flattened(gains[0])
     sound = (x if x is None or not faults else np.delete(x, list(faults), 0) for x in goal[:2])
     goal = Goal(next(sound), next(sound), goal.fairness)

@@ -1,14 +1,18 @@
 """From a file's arrays to a batch of problems, with the bad drops set aside."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from jaxsumrate import checks
+from jaxsumrate import carriers, checks
+from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.fields import checked_fields, coupling_from_gains
 from jaxsumrate.problem import RANKS, Problem
 
 POWERS = ("p_max", "total_power", "noise", "sigma2")
+# The start of a message about an entry whose first index is its carrier.
+_ON_A_CARRIER = re.compile(r"^(gains|coupling|noise|self_interference)\[(\d+), ")
 
 
 def as_power_gains(kind: str, stack: np.ndarray, scale: str, transpose: bool) -> np.ndarray:
@@ -16,7 +20,7 @@ def as_power_gains(kind: str, stack: np.ndarray, scale: str, transpose: bool) ->
 
     Args:
         kind: the matrix's key.
-        stack: `[drops, N, N]`, as stored.
+        stack: `[drops, N, N]` or `[drops, carriers, N, N]`, as stored.
         scale: "linear", "db", "path-loss" or "amplitude".
         transpose: whether the stored rows are the transmitters.
     """
@@ -28,7 +32,7 @@ def as_power_gains(kind: str, stack: np.ndarray, scale: str, transpose: bool) ->
         stack = np.abs(stack) ** 2 if scale == "amplitude" else stack.real
         if scale in ("db", "path-loss"):
             stack = 10 ** (stack / (10 if scale == "db" else -10))
-    return stack.swapaxes(1, 2) if transpose else stack
+    return stack.swapaxes(-1, -2) if transpose else stack
 
 
 def _is_real(stack: np.ndarray) -> bool:
@@ -38,7 +42,7 @@ def _is_real(stack: np.ndarray) -> bool:
     return not np.any(np.abs(stack.imag) > checks.IMAGINARY_ROUNDING * rounding)
 
 
-def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Problem | None, dict[int, str]]:
+def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Any, dict[int, str]]:
     """The sound drops, or None if there are none, and what is wrong with each of the others.
 
     Args:
@@ -46,14 +50,16 @@ def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Problem | None, dic
         fields: arrays whose first axis is over the drops, or of length 1 if all share the value.
             Such a value comes back as a view, not as a copy for each drop.
     """
-    sound = np.arange(len(fields[kind]))
+    sound, has_carriers = np.arange(len(fields[kind])), fields[kind].ndim == 4
     faults: dict[int, str] = {}
     # Each round removes all the drops that fail one check, so there are few rounds.
     while sound.size:
         try:
-            problem = _problem(kind, fields)
+            problem = _on_carriers(kind, fields) if has_carriers else _problem(kind, fields)
         except checks.BadEntries as error:
             reasons = {row: _with_advice(reason) for row, reason in error.by_row().items()}
+            if has_carriers:
+                reasons = {n: _ON_A_CARRIER.sub(r"carrier \2: \1[", x) for n, x in reasons.items()}
             if len(error.faulty) < len(sound):
                 reasons = dict.fromkeys(range(len(sound)), reasons[0])
             faults |= {int(sound[row]): reason for row, reason in reasons.items()}
@@ -61,12 +67,12 @@ def build(kind: str, fields: dict[str, np.ndarray]) -> tuple[Problem | None, dic
             fields = {k: v[keep] if len(v) == len(sound) else v for k, v in fields.items()}
             sound = sound[keep]
         else:
-            ranks = zip(problem, RANKS, strict=True)
+            ranks = zip(problem, carriers.RANKS if has_carriers else RANKS, strict=True)
             views: Any = (
                 np.broadcast_to(np.asarray(x, checks.float_dtype()), (len(sound), *x.shape[-rank:]))
                 for x, rank in ranks
             )
-            return Problem(*views), dict(sorted(faults.items()))
+            return type(problem)(*views), dict(sorted(faults.items()))
     return None, dict(sorted(faults.items()))
 
 
@@ -102,6 +108,19 @@ def _problem(kind: str, fields: dict[str, Any]) -> Problem:
     else:
         coupling, noise = fields["coupling"], fields["noise"]
     return Problem(**checked_fields(coupling, noise, checks.float_dtype(), **limits))
+
+
+def _on_carriers(kind: str, fields: dict[str, Any]) -> CarrierProblem:
+    if kind == "ck":
+        raise ValueError("bk and ck describe one carrier: give several as gains or as coupling")
+    others = dict(fields)
+    gains = checks.nonnegative(kind, others.pop(kind))
+    if kind == "coupling":
+        others["self_interference"] = np.diagonal(gains, axis1=-2, axis2=-1)
+        gains = np.where(np.eye(gains.shape[-1], dtype=bool), 1, gains)
+    nobody = ~np.diagonal(gains, axis1=-2, axis2=-1).any(axis=(1, 2))
+    checks.refuse_where(nobody, lambda *_: "no user has a direct gain on any carrier")
+    return carriers.from_carriers(gains, **others)
 
 
 def _with_advice(message: str) -> str:

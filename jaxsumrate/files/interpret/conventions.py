@@ -50,9 +50,14 @@ def describe(assignment: Assignment, axes: Axes, unit: str | None, reading: Read
         parts.append(
             f"{axes.cells} cells of {axes.users // axes.cells} users, counted cell by cell"
         )
+    end = "last" if axes.last else "first"
     if axes.drops:
-        parts.append(f"{axes.drops} drops along the {'last' if axes.last else 'first'} axis")
-    if axes.drops == axes.users:
+        parts.append(f"{axes.drops} drops along the {end} axis")
+    if axes.carriers:
+        along = f"{axes.carriers} carriers along the {'next' if axes.drops else end} axis"
+        parts.append(along if axes.carriers > 1 else "one carrier")
+        parts.append("limits hold for each user's sum over the carriers")
+    if axes.users in (axes.drops, axes.carriers):
         parts.append("vectors are per user")
     return parts
 
@@ -78,6 +83,10 @@ def doubts(
     for key in PER_USER if axes.drops == axes.users else ():
         if getattr(stored.get(key), "shape", ()) == along_drops and np.ptp(stored[key]) > 0:
             cautions.append(f"{key} lies along the drops' axis, but was read as one value per user")
+    for key in ("p_max", "total_power", "min_rates") if (axes.carriers or 1) > 1 else ():
+        shape: tuple[int | None, ...] = np.shape(stored.get(key, 0))
+        if shape.count(axes.carriers) > (axes.drops, axes.users).count(axes.carriers):
+            cautions.append(f"{key} is repeated for each carrier, but holds for their sum")
     return cautions
 
 
@@ -88,8 +97,9 @@ def implausible(problem: Problem, gains: np.ndarray, reading: Reading) -> list[s
         return ["every gain is above 30 dB; if these are path losses, pass --path-loss"]
     if reading.scale == "path-loss" and gains.min() > 1:
         return ["every path loss is negative; if these are gains in dB, pass --db instead"]
+    noise = problem.noise.min(axis=1) if problem.noise.ndim == 3 else problem.noise  # of carriers
     with np.errstate(divide="ignore"):  # users who are off have no power
-        snr = 10 * np.max(np.log10(problem.p_max) - np.log10(problem.noise))
+        snr = 10 * np.max(np.log10(problem.p_max) - np.log10(noise))
     like_losses = reading.scale == "linear" and LEAST_LOSS_DB < weakest < np.inf
     if LEAST_SNR_DB <= snr <= (MISREAD_LOSS_SNR_DB if like_losses else GREATEST_SNR_DB):
         return []
