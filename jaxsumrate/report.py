@@ -216,7 +216,8 @@ def _drops(found: Fields) -> list[str]:
         rows.append([str(i), f"{value:.9g}" if np.isfinite(value) else "-", found["status"][i]])
         if "gap" in found:
             gaps = f"{found['gap'][i]:.2e}", _percentage(found["relative_gap"][i])
-            rows[-1] += [*(gaps if np.isfinite(found["gap"][i]) else "--"), found["proof"][i]]
+            has_gap = np.isfinite(found["gap"][i]) and found["status"][i] != "not_found"
+            rows[-1] += [*(gaps if has_gap else "--"), found["proof"][i]]
     more = len(found["sum_rate"]) - DROPS_SHOWN
     return _aligned(rows) + [f"... and {more} more"] * (more > 0)
 

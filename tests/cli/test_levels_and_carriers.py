@@ -132,6 +132,8 @@ def test_score_counts_sums_over_the_carriers():
     missed = proved._replace(solution=proved.solution._replace(status=jsr.Status.NOT_FOUND))
     assert jsr.score(CARRIERS, powers, missed).share_of_best == 1
     assert "there may be some" in repr(jsr.score(CARRIERS, 2 * powers, missed))
+    both = jax.tree.map(lambda *fields: np.stack(fields), proved, missed)
+    assert jsr.report.table(both).splitlines()[2].split()[2:5] == ["not_found", "-", "-"]
 
 
 def test_many_carriers_stay_readable():
