@@ -8,10 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import lazy_loader
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsumrate.arrays import as_numpy
+
+# Loaded on first use: it takes a twentieth of a first answer's time, and `solve` needs none of it.
+chex = lazy_loader.load("chex")
 
 # `h * conj(h)` leaves an imaginary part of about ε. Up to this many ε of the largest entry is none.
 IMAGINARY_ROUNDING = 16

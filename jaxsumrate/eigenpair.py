@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.checks import chex
 from jaxsumrate.linalg import (
     SMALL,
     batch_innermost,

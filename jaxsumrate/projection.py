@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsumrate.checks import chex
 from jaxsumrate.linalg import largest, total
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
 if TYPE_CHECKING:  # importing optax would add a quarter to the command's start-up time
+    import chex
     import optax
 
 # The exponent in the paper's simulations.

@@ -90,13 +90,13 @@ def test_the_optimiser_says_what_is_wrong_with_its_arguments():
         optimiser.init({"rates": point})
 
 
-def test_optax_is_imported_only_when_hsd_runs():
+def test_a_first_answer_waits_for_no_library_that_it_does_not_need():
     code = """if True:
         import sys, jax, jaxsumrate as jsr
         jax.config.update("jax_enable_x64", True)
         problem = jsr.from_gains([[1, 0.5], [0.4, 1]], 0.1, p_max=1)
         jsr.solve(problem), jsr.certify(problem)
-        print("optax" in sys.modules)
+        print(bool({"optax", "absl.testing", "scipy.sparse", "scipy.optimize"} & {*sys.modules}))
         with jax.checking_leaks():  # the import happens inside a trace
             jax.eval_shape(jsr.hsd_rate, problem)
         print("optax" in sys.modules)

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+import scipy  # loads each of its parts on first use
 
 from jaxsumrate.bounds.groups import total_bound
 from jaxsumrate.certificates import driver, prospects, search
@@ -66,9 +65,9 @@ def parts_of(problem: Problem) -> list[np.ndarray]:
     # In most networks someone hears everyone, and that is seen far sooner.
     if (linked | np.eye(len(users), dtype=bool)).all(axis=1).any():
         return [users]
-    shares = sparse.csr_array(budgets[:, users] > 0, dtype=float)
-    count, labels = connected_components(
-        sparse.csr_array(linked) + shares.T @ shares, directed=False
+    shares = scipy.sparse.csr_array(budgets[:, users] > 0, dtype=float)
+    count, labels = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.csr_array(linked) + shares.T @ shares, directed=False
     )
     return [users[labels == part] for part in range(count)]
 

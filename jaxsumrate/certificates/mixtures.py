@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 
 class Columns(NamedTuple):
@@ -30,12 +30,12 @@ class Mixture(NamedTuple):
 
 def best(columns: Columns, supplies: np.ndarray) -> Mixture | None:
     """Mixes each part's columns, within the `supplies`. None if the linear program fails."""
-    from scipy.optimize import linprog  # its import would slow every other proof's start
-
     owners, values, uses = columns
     scale, count = max(np.abs(values).max(), np.finfo(float).tiny), len(owners)
-    wholes = sparse.csr_array((np.ones(count), (owners, np.arange(count))))
-    found = linprog(-values / scale, uses.T, supplies, wholes, np.ones(wholes.shape[0]))
+    wholes = scipy.sparse.csr_array((np.ones(count), (owners, np.arange(count))))
+    found = scipy.optimize.linprog(
+        -values / scale, uses.T, supplies, wholes, np.ones(wholes.shape[0])
+    )
     if not found.success:
         return None
     return Mixture(found.x, -found.fun * scale, np.maximum(-found.ineqlin.marginals, 0) * scale)

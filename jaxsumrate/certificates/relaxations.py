@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from jaxsumrate.certificates import driver, prospects
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
@@ -48,7 +48,7 @@ def _continuous(objective: LevelObjective) -> tuple[Problem, RateLimits]:
 def _joined(objective: CarrierObjective) -> tuple[Problem, RateLimits]:
     """Each user on each carrier as a user of one large network, without the minimum rates."""
     coupling, *rest = map(np.asarray, joined(objective.problem, objective.limits))
-    return Problem._make([block_diag(*coupling), *rest]), RateLimits()
+    return Problem._make([scipy.linalg.block_diag(*coupling), *rest]), RateLimits()
 
 
 def _fits(objective: Any) -> bool:

@@ -3,13 +3,13 @@
 from types import ModuleType
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import arguments, checks
+from jaxsumrate.checks import chex
 from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.problem import AnyProblem, single, user_vector, with_stand_ins

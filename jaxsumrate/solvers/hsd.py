@@ -6,13 +6,13 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsumrate import checks
+from jaxsumrate.checks import chex
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.linalg import largest, total
 from jaxsumrate.optimality import weight_scale
