@@ -13,14 +13,18 @@ from jax import Array, lax
 
 from jaxsumrate import optimality
 from jaxsumrate.linalg import matvec
-from jaxsumrate.logarithm import log1p
+from jaxsumrate.logarithm import log1p, rough_log1p
 from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives.levels import LevelObjective
 from jaxsumrate.solvers import multistart
 from jaxsumrate.solvers.solution import Solution, Status, make_solution
 
-# A search switches this share of the users, the most promising first, and at least that many.
-SWITCHED, LEAST_SWITCHES = 0.5, 16
+# A search switches this share of the users, the most promising first, and at least that many
+# users or pairs of them.
+SWITCHED, LEAST_SWITCHES = 0.6, 30
+# A switch is given up unless the changes that gain would make up for it at this many times their
+# gain, since one may lead to another. That saves a fifth of the steps.
+HOPE = 1.5
 # A change must add this many ε of the sum rate. Less may be rounding, and could go in circles.
 LEAST_GAIN = 8
 # A search ends after this many steps for each user and level, which none has come near.
@@ -88,8 +92,14 @@ def solve(objective: LevelObjective, start: Array | None = None, effort: int = 1
 
 def best_from(objective: LevelObjective, starts: Array) -> tuple[Array, Array]:
     """The best powers and their value, after a search from the levels nearest to each start."""
-    powers, values = lax.map(lambda start: _search(objective, _nearest(objective, start)), starts)
-    return powers[jnp.argmax(values)], values.max()
+    users = starts.shape[1]
+    switches = max(int(SWITCHED * users), min(users**2, LEAST_SWITCHES))
+
+    def search(start: Array) -> tuple[Array, Array]:
+        return _search(objective, _nearest(objective, start), switches, roughly=True)
+
+    powers, values = lax.map(search, starts)
+    return _search(objective, powers[jnp.argmax(values)], 0, roughly=False)
 
 
 def _starts(objective: LevelObjective, effort: int) -> Array:
@@ -102,27 +112,31 @@ def _starts(objective: LevelObjective, effort: int) -> Array:
     return jnp.vstack(starts)
 
 
-def _search(objective: LevelObjective, start: Array) -> tuple[Array, Array]:
+def _search(
+    objective: LevelObjective, start: Array, switches: int, *, roughly: bool
+) -> tuple[Array, Array]:
     """The best feasible powers that it finds, or else the lowest levels, and their value."""
     users, least = len(start), objective.levels[:, 0]
-    most_switches = max(LEAST_SWITCHES, int(SWITCHED * users))
 
     def goes_on(state: State) -> Array:
         has_time = state.steps < MAX_STEPS * objective.levels.size
-        return has_time & (state.tries.sum() <= most_switches)
+        return has_time & (state.tries.sum() <= switches)
 
     nothing, counts = jnp.array(-jnp.inf, start.dtype), jnp.zeros(users, int)
     first = State(start, jnp.array(-1), least, nothing, least, 0 * least, counts, jnp.array(0))
-    last = lax.while_loop(goes_on, lambda state: _step(objective, state), first)
+    last = lax.while_loop(goes_on, lambda state: _step(objective, state, roughly), first)
     return last.best, last.value
 
 
-def _step(objective: LevelObjective, state: State) -> State:
+def _step(objective: LevelObjective, state: State, roughly: bool) -> State:
     powers, users, least = state.powers, jnp.arange(len(state.powers)), objective.levels[:, 0]
-    value, (targets, gains, excesses) = objective.value(powers), _changes(objective, powers)
+    value, (targets, gains, excesses) = (
+        objective.value(powers),
+        _changes(objective, powers, roughly),
+    )
     loads = matvec(objective.problem.budgets, powers)
     excess = _excess(objective, objective.sinr(powers)[:, None], loads[:, None])[0]
-    clearly = LEAST_GAIN * jnp.finfo(powers.dtype).eps * value
+    clearly = LEAST_GAIN * float(jnp.finfo(jnp.float32 if roughly else powers.dtype).eps) * value
 
     is_record = (excess == 0) & (value > state.value + clearly)
     best, record = (
@@ -140,7 +154,8 @@ def _step(objective: LevelObjective, state: State) -> State:
     is_free = (users != held)[None] | fits & (value + gains > record + clearly)
     helps = jnp.where(excess == 0, fits & (gains > clearly), excesses < excess) & is_free
     merits = jnp.where(helps, gains / jnp.where(excess == 0, 1, excess - excesses), -jnp.inf)
-    change, is_stuck = jnp.argmax(merits), ~helps.any()
+    hope = value + HOPE * jnp.where(helps, gains, 0).max(axis=0).sum()
+    change, is_stuck = jnp.argmax(merits), ~helps.any() | (excess == 0) & (hope < record)
     changed = jnp.where(users == change % len(users), targets.ravel()[change], powers)
 
     turns = jnp.where(losses < jnp.inf, state.tries, jnp.iinfo(state.tries.dtype).max)
@@ -154,7 +169,7 @@ def _step(objective: LevelObjective, state: State) -> State:
     return State(powers, held, best, record, switches, losses, tries, state.steps + 1)
 
 
-def _changes(objective: LevelObjective, powers: Array) -> Changes:
+def _changes(objective: LevelObjective, powers: Array, roughly: bool = False) -> Changes:
     """The receivers lie along the first axis, and the user who changes along the last."""
     (coupling, noise, _, budgets, weights), count = objective.problem, objective.levels.shape[1]
     places = (_places(objective, powers)[None] + jnp.arange(1, max(count, 2))[:, None]) % count
@@ -169,7 +184,8 @@ def _changes(objective: LevelObjective, powers: Array) -> Changes:
 
     def rates(sinr: Array) -> Array:
         caps = objective.max_sinr
-        return log1p(sinr if caps is None else jnp.minimum(sinr, caps[:, None]))
+        sinr = sinr if caps is None else jnp.minimum(sinr, caps[:, None])
+        return rough_log1p(sinr) if roughly else log1p(sinr)
 
     gains = weights @ (rates(sinr) - rates((powers / interference)[:, None]))
     excesses = _excess(objective, sinr, loads)
