@@ -15,14 +15,13 @@ from jax import Array, lax
 from jaxsumrate.bounds import groups
 from jaxsumrate.bounds.groups import Cover, Split
 from jaxsumrate.certificates.compiling import jit_long, jit_once
-from jaxsumrate.linalg import is_first_largest
 from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives.levels import LevelObjective
 
 # Columns in a pool; local searches in a round, and their steps; and how many of them join the pool.
 COLUMNS, STARTS, ASCENT_STEPS, JOINING = 128, 64, 30, 8
-# On levels, a local search goes through the users this many times.
-SWEEPS = 2
+# On levels, a local search has so many steps, each with so many variants of so many users.
+GENERATIONS, VARIANTS, VARIED = 3, 16, 2
 # A start is a column with up to this many users switched, on average: half on, and half off.
 MOST_FLIPS = 6
 # A user counts as on from this SINR. One that is switched on gets the second, or else the third
@@ -136,8 +135,11 @@ def _generate(objective: Objective, pool: Array, use: Array, rounds: Array) -> t
     on = was_on.sum(axis=0, keepdims=True, dtype=jnp.float32)
     alike = 2 * jnp.where(was_on, on, size - on)
     flips = draws[:-1] * alike < np.linspace(0, MOST_FLIPS, STARTS, dtype=np.float32)[None]
-    ascend = _on_levels if isinstance(objective, LevelObjective) else _ascended
-    found = ascend(objective, jnp.where(flips, switched, starts))
+    starts = jnp.where(flips, switched, starts)
+    if isinstance(objective, LevelObjective):
+        found = _on_levels(objective, starts, jax.random.fold_in(jax.random.key(rounds), 1))
+    else:
+        found = _ascended(objective, starts)
 
     # A newcomer must beat every column with the same users on, or the pool would be all alike.
     reached = _values(objective, found)
@@ -183,18 +185,29 @@ def _ascended(objective: Objective, powers: Array) -> Array:
     return jnp.nan_to_num(powers / (budgets @ powers).max(axis=0, keepdims=True, initial=1))
 
 
-def _on_levels(objective: Any, powers: Array) -> Array:
-    """Gives one user after another its best level."""
+def _on_levels(objective: Any, powers: Array, key: Array) -> Array:
+    """Replaces each column by the best of some variants, in which a few users have other levels.
+
+    Changing one user at a time would miss the many optima in which two have changed places.
+    """
     size, count = objective.levels.shape
+    shape = GENERATIONS, size, VARIANTS, STARTS
+    draws = jax.random.uniform(key, shape, jnp.float32) * size / VARIED
+    draws = jnp.where(np.arange(VARIANTS)[None, None, :, None] == 0, 1, draws)
 
-    def choose(turn: Array, powers: Array) -> Array:
-        is_own, levels = (jnp.arange(size) == turn % size)[:, None], objective.levels[turn % size]
-        trials = jnp.where(is_own[..., None], levels[None, :, None], powers[:, None])
-        values = _values(objective, trials.reshape(size, -1)).reshape(count, -1)
-        best = jnp.where(is_first_largest(values), levels[:, None], 0).max(axis=0)
-        return jnp.where(is_own, best[None], powers)
+    def improved(powers: Array, draws: Array) -> tuple[Array, None]:
+        # Half of the changes to a user who is on switch it off.
+        drawn = objective.levels[:, 1, None, None]
+        for place in range(2, count):
+            is_place = (2 * draws % 1) * (count - 1) >= place - 1
+            drawn = jnp.where(is_place, objective.levels[:, place, None, None], drawn)
+        lowest, present = objective.levels[:, :1, None], powers[:, None]
+        drawn = jnp.where((present > lowest) & ((draws < 0.5) | (drawn == present)), lowest, drawn)
+        variants = jnp.where(draws < 1, drawn, present)
+        values = _values(objective, variants.reshape(size, -1)).reshape(VARIANTS, STARTS)
+        return jnp.take_along_axis(variants, values.argmax(axis=0)[None, None], axis=1)[:, 0], None
 
-    return lax.fori_loop(0, SWEEPS * size, choose, objective.above(powers))
+    return lax.scan(improved, objective.above(powers), draws)[0]
 
 
 def _interference(objective: Objective, powers: Array) -> Array:
