@@ -128,3 +128,46 @@ def arpack_perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         scipy.sparse.linalg.eigs(m, **keywords) for m in (matrix, matrix.T)
     )
     return values[0].real, np.abs(right[:, 0]), np.abs(left[:, 0])
+
+
+def fplinq(problem: Any, steps: int = 100) -> np.ndarray:
+    """Shen and Yu's three updates, merged so that a step takes only two products with the matrix."""
+    coupling, noise, p_max, _, weights = problem
+    powers = p_max
+    for _ in range(steps):
+        interference = coupling @ powers + noise
+        costs = weights * powers / (interference * (interference + powers))
+        powers = np.minimum(
+            p_max, powers * (weights / interference / (costs + costs @ coupling)) ** 2
+        )
+    return p_max * (powers > p_max / 4)
+
+
+def one_at_a_time(problem: Any, levels: np.ndarray, *, in_turn: bool) -> np.ndarray:
+    """From full power, gives one link its best level: each `in_turn`, or whichever gains most."""
+    coupling, noise, p_max, _, weights = problem
+    powers, idle, turn = p_max * levels.max(), 0, 0
+
+    def best_change(link: int) -> tuple[float, np.ndarray]:
+        trials = np.where(np.arange(len(noise)) == link, levels[:, None] * p_max, powers)
+        values = np.log1p(trials / (trials @ coupling.T + noise)) @ weights
+        return values.max(), trials[values.argmax()]
+
+    while idle < (len(noise) if in_turn else 1):
+        links = [turn % len(noise)] if in_turn else range(len(noise))
+        _, changed = max(map(best_change, links), key=lambda change: change[0])
+        powers, idle, turn = changed, (idle + 1) * np.array_equal(changed, powers), turn + 1
+    return powers
+
+
+def iterative_water_filling(problem: Any, sweeps: int = 50) -> float:
+    """The best sum rate on the way, as each user in turn water-fills against what it hears."""
+    coupling, noise, p_max, _, weights = problem
+    powers, best = np.zeros_like(noise), 0.0
+    for user in list(range(len(p_max))) * sweeps:
+        floors = (coupling[:, user] * powers).sum(axis=1) + noise[:, user]
+        level = np.min((p_max[user] + np.sort(floors).cumsum()) / np.arange(1, len(floors) + 1))
+        powers[:, user] = np.maximum(level - floors, 0)
+        heard = np.einsum("cij,cj->ci", coupling, powers) + noise
+        best = max(best, np.log1p(powers / heard).sum(axis=0) @ weights)
+    return best

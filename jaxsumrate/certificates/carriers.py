@@ -54,7 +54,7 @@ def _step(objective: Any, standing: Standing, state: _State | tuple[()]) -> Step
     terms = np.r_[searches.bounds, state.prices * _supplies(objective)]
     # A price is rounded where it is summed into a tariff, but no carrier spends more than a limit.
     bound = terms.sum() + 2 * rounding(objective.problem) * np.abs(terms).sum()
-    if not searches.is_done:
+    if not searches.is_done or bound <= standing.threshold:
         return Step(state, bound, None, boxes)
 
     if bound < state.bound:

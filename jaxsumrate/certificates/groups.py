@@ -143,7 +143,9 @@ def _split(objective: Objective, standing: Standing, stage: _Stage) -> Step:
     split = jax.tree.map(lambda logits: np.asarray(logits, float), stage.splitting.split)
     objectives = jax.device_get(_shared(stage.cover, split))
     best = np.asarray(values, float).max(axis=1) * stage.cover.networks.problem.weights.max()
-    stage.proofs = Portfolio(objectives, np.nan_to_num(best, posinf=0), stage.search)
+    stage.proofs = Portfolio(
+        objectives, np.nan_to_num(best, posinf=0), stage.search._replace(short_users=0)
+    )
     return Step(stage, np.inf, _rounded(objective, stage, objectives), outlook=outlook)
 
 

@@ -34,7 +34,7 @@ class Portfolio:
         self.values, self.bounds = values, np.full(len(values), np.inf)
         self.boxes = np.zeros(len(values), int)
         self._objectives = objectives
-        self._search = search._replace(short_users=0, memory_share=MEMORY_SHARE)
+        self._search = search._replace(memory_share=MEMORY_SHARE)
         self._running: dict[int, State] = {}
         self._begun, self._seconds = 0, 0.0
 
