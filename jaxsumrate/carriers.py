@@ -84,6 +84,10 @@ def from_carriers(
     for name in {"p_max", "weights"} & {key for key, value in given.items() if value is not None}:
         given[name] = by_user(name, given[name], shape)
 
+    if not checks.is_traced(heard) and not heard.any(axis=(-2, -1)).all():
+        raise ValueError(
+            "no user has a direct gain on any carrier: the diagonals of gains are zero"
+        )
     nothing, xp = np.zeros((users, users)), checks.array_module(heard, noise, given["p_max"])
     shared = fields.checked_fields(nothing, 1, dtype, heard=heard.any(axis=-2), **given)
     is_deaf = ~heard | (noise == 0) & (shared["p_max"] == 0)[..., None, :]

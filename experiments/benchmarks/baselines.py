@@ -131,7 +131,7 @@ def arpack_perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
 
 
 def fplinq(problem: Any, steps: int = 100) -> np.ndarray:
-    """Shen and Yu's three updates, merged so that a step takes only two products with the matrix."""
+    """Shen and Yu's three updates, merged so that a step has only two products with a matrix."""
     coupling, noise, p_max, _, weights = problem
     powers = p_max
     for _ in range(steps):

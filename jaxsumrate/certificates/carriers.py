@@ -18,7 +18,8 @@ from jaxsumrate.trees import take
 # The carriers' searches together end within this share of the gap to prove. If that is out of reach
 # as yet, it is the second share of the gap that is left, but at most the third of the sum rate.
 OF_THE_AIM, OF_THE_GAP, COARSE = 0.25, 0.05, 0.002
-# The next prices lie this far from the best so far towards the mixture's, which jump about.
+# The next prices lie this far from the best so far towards the mixture's, which jump about; but
+# all the way while the best are no better than another bound.
 STRIDE = 0.5
 # The prices are good enough once the bound is this share of its gap above the best mixture.
 SETTLED = 0.15
@@ -68,7 +69,8 @@ def _step(objective: Any, standing: Standing, state: _State | tuple[()]) -> Step
     likeliest = state.powers[shares.argmax(axis=0), np.arange(len(powers))]
     if state.bound - mixture.value <= max(SETTLED * (state.bound - value), 0):
         return Step(None, bound, likeliest, boxes)
-    state.prices = state.best + STRIDE * (mixture.prices - state.best)
+    stride = STRIDE if state.bound <= standing.bound else 1
+    state.prices = state.best + stride * (mixture.prices - state.best)
     state.searches = _searches(objective, standing, state.prices, state.powers)
     return Step(state, bound, likeliest, boxes, outlook=mixture.value)
 

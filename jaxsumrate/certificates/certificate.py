@@ -17,14 +17,13 @@ class Certificate(NamedTuple):
         solution: the best found.
         upper_bound: a float, in weighted nats.
         certified: whether the gap is within either tolerance.
-        proof: what gave the bound: "interference-free", "convexity", "transport" (with or without
-            branching on SINRs), "branch-and-bound" (on powers), "log-SINR", "groups" or
-            "components". If the minimum rates cannot be met it is "spectral radius", and the
-            bound is minus infinity.
-        boxes: how many boxes of powers or of SINRs the searches examined.
+        proof: what gave the bound, which docs/bounds.md lists by name. If the minimum rates cannot
+            be met it is "spectral radius", "least levels" or "water-filling", and the bound is
+            minus infinity.
+        boxes: how many boxes of powers, levels or SINRs the searches examined.
         stopped_by: None if certified, else "time limit", "memory limit", "interrupt",
-            "infeasible", "rounding" if the tolerance is below what float64 can prove, or
-            "no method left".
+            "infeasible", "no feasible powers found", "rounding" if the tolerance is below what
+            float64 can prove, or "no method left".
     """
 
     solution: Solution

@@ -93,28 +93,43 @@ class Blocks(Problem):
 class JoinedObjective(Objective):
     """The sum rate of `Blocks`, for the solvers, less a penalty on each user's sum of rates R.
 
-    The penalty is that of an augmented Lagrangian, `max(0, μ + ρ (min_rates - R))² / 2ρ`, for the
-    `premiums` μ and the `firmness` ρ. All three are `[N]`, or None without minimum rates.
+    The penalty is that of the exponential method of multipliers, whose smoothness suits Newton's
+    method. With `z = ρ (1 - R / min_rates)` it adds `μ exp(z)` to a user's weight, or `μ (1 + z)`
+    once the minimum is missed.
+
+    Attributes:
+        min_rates: `[N]`, or None, like the next.
+        premiums: μ, `[N]`.
+        firmness: ρ.
     """
 
     problem: Blocks
     min_rates: Any = None
     premiums: Any = None
-    firmness: Any = None
+    firmness: Any = 0
+
+    stiffness = property(lambda self: int(self.min_rates is not None))
 
     def totals(self, sinr: Array) -> Array:
         """Each user's sum of rates."""
         return self.problem.by_carrier(jnp.log1p(sinr)).sum(axis=0)
 
+    def shortfalls(self, totals: Array) -> Array:
+        """The share of each minimum that these sums of rates miss; negative if they exceed it."""
+        return jnp.where(self.min_rates > 0, 1 - totals / self.min_rates, -1)
+
     def pressure(self, totals: Array) -> Array:
         """What the penalty adds to each user's weight."""
-        return jnp.maximum(self.premiums + self.firmness * (self.min_rates - totals), 0)
+        z = self.firmness * self.shortfalls(totals)
+        return (self.min_rates > 0) * self.premiums * jnp.where(z < 0, jnp.exp(z), 1 + z)
 
     def penalty(self, totals: Array) -> Array | float:
         """For these sums of rates."""
-        return (
-            0 if self.min_rates is None else (self.pressure(totals) ** 2 / self.firmness).sum() / 2
-        )
+        if self.min_rates is None:
+            return 0
+        z = self.firmness * self.shortfalls(totals)
+        grown = jnp.where(z < 0, jnp.exp(z), 1 + z + z * z / 2)
+        return (self.premiums * self.min_rates) @ grown / self.firmness
 
     def value_at(self, sinr: Array, powers: Array) -> Array:
         return super().value_at(sinr, powers) - self.penalty(self.totals(sinr))
@@ -141,8 +156,9 @@ class JoinedObjective(Objective):
         if self.min_rates is not None:
             totals = self.totals(self.sinr(point.powers))
             slopes = jax.jacrev(lambda powers: self.totals(self.sinr(powers)))(point.powers)
-            firmness = jnp.where(self.pressure(totals) > 0, self.firmness, 0)
-            rows = jnp.vstack([rows, jnp.sqrt(firmness)[:, None] * slopes])
+            bends = jnp.minimum(self.pressure(totals), self.premiums) * self.firmness
+            bends /= jnp.where(self.min_rates > 0, self.min_rates, 1)
+            rows = jnp.vstack([rows, jnp.sqrt(bends)[:, None] * slopes])
         blocks += jax.vmap(jnp.diag)(added)
         rows, side = tangent.by_carrier(rows), tangent.by_carrier(side)
         return solve_blocks(blocks, scale + added, rows, side).ravel()

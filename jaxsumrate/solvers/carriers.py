@@ -34,11 +34,14 @@ SWEEPS = 2
 SEARCHED_CARRIERS, SEARCHES = 128, (1, 16)
 # A user is on from this SINR.
 ON = 0.1
-# Missing all of a minimum rate adds this many times a user's weight during the search. Each pass of
-# the finish is firmer by the second factor, up to the third, beyond which rounding would show.
-FIRMNESS, TIGHTER, FIRMEST = 3.0, 6.0, 2000.0
-# Each pass gains a digit or more, unless the minimum rates are close to what is possible.
-PASSES = 24
+# Minimum rates take more rounds. Their penalty is soft in those, but for every other choice.
+ROUNDS_WITH_MINIMA, SOFT, FIRM = 16, 3.0, 100.0
+# During the search a premium stays above this share of the largest weight. A minimum that is missed
+# even at the second is given up, and the premium stays finite.
+LEAST_PREMIUM, HIGHEST_PREMIUM = 1e-3, 1e6
+# Each pass of the finish is firmer by this factor, up to ε to minus that power, beyond which
+# rounding would show. A pass gains a digit or more, unless the minima are barely possible.
+TIGHTER, FIRMEST, PASSES = 5.0, 0.2, 24
 
 
 class Trials(NamedTuple):
@@ -73,11 +76,7 @@ def solve(
 
     def searched(start: Array) -> tuple[Array, KktPoint, Array, Array]:
         pressed, point, error = _finished(*_search(scaled, limits * unit[None], start.ravel()))
-        lack, value = (
-            _lack(pressed, point.powers),
-            JoinedObjective(problem=scaled.problem).value(point.powers),
-        )
-        return pressed.premiums, point, error, jnp.where(lack > 0, -lack, value)
+        return pressed.premiums, point, error, _merit(pressed, point.powers)
 
     *found, merits = lax.map(searched, starts)
     premiums, point, error = take(found, jnp.argmax(merits))
@@ -99,48 +98,57 @@ def _normalised(objective: CarrierObjective, unit: Array, scale: Array) -> Joine
         return JoinedObjective(problem=whole)
     # The aim lies just above the minimum, so that the last pass's error does not miss that.
     aims = objective.min_rates * (1 + optimality.SAFETY * optimality.tolerance(unit.dtype))
-    return _pressed(JoinedObjective(problem=whole, min_rates=aims), 0 * unit, FIRMNESS)
-
-
-def _pressed(
-    objective: JoinedObjective, premiums: Array, firmness: Array | float
-) -> JoinedObjective:
-    aims = jnp.where(objective.min_rates > 0, objective.min_rates, 1)
-    return dataclasses.replace(
-        objective, premiums=premiums, firmness=firmness * (1 + premiums) / aims
+    return JoinedObjective(
+        problem=whole, min_rates=aims, premiums=0 * aims + 1, firmness=0 * scale + SOFT
     )
 
 
-def _lack(objective: JoinedObjective, powers: Array) -> Array:
-    """By what shares the minimum rates are missed, in all, beyond what the aims allow for."""
+def _repriced(objective: JoinedObjective, powers: Array, least: float) -> JoinedObjective:
+    """With the pressure at these powers as the new premiums, from which a `least` can recover."""
+    pressure = objective.pressure(objective.totals(objective.sinr(powers)))
+    return dataclasses.replace(objective, premiums=jnp.clip(pressure, least, HIGHEST_PREMIUM))
+
+
+def _merit(objective: JoinedObjective, powers: Array) -> Array:
+    """The sum rate, or else minus the shares by which the minimum rates are missed."""
+    value = JoinedObjective(problem=objective.problem).value(powers)
     if objective.min_rates is None:
-        return jnp.zeros((), powers.dtype)
-    aims = objective.min_rates * (1 - optimality.SAFETY / 2 * optimality.tolerance(powers.dtype))
-    totals = objective.totals(objective.sinr(powers))
-    return jnp.where(totals < aims, 1 - totals / aims, 0).sum()
+        return value
+    shortfalls = objective.shortfalls(objective.totals(objective.sinr(powers)))
+    lack = shortfalls.sum(where=shortfalls > optimality.tolerance(powers.dtype))
+    return jnp.where(lack > 0, -lack, value)
 
 
 def _search(
     objective: JoinedObjective, limits: Array, start: Array
 ) -> tuple[JoinedObjective, KktPoint]:
-    """The best round, and the premiums that the rounds have led to."""
+    """The best round, and the objective with the premiums that it had."""
 
     def round_(carried: tuple, count: Array) -> tuple[tuple, None]:
         objective, powers, best = carried
-        state, _ = warm_up.run(
-            objective, warm_up.init(objective, _fitted(objective, powers)), SETTLING_STEPS
-        )
+        first = warm_up.init(objective, _fitted(objective, powers))
+        state, _ = warm_up.run(objective, first, SETTLING_STEPS)
+        judge = chooser = objective
         if objective.min_rates is not None:
-            premiums = objective.pressure(objective.totals(objective.sinr(state.powers)))
-            objective = _pressed(objective, premiums, FIRMNESS)
-        found = KktPoint(state.powers, state.multipliers)
-        is_better = objective.value(found.powers) > objective.value(best.powers)
+            objective = _repriced(objective, state.powers, LEAST_PREMIUM)
+            judge = dataclasses.replace(
+                objective,
+                premiums=0 * objective.premiums + 1,
+                firmness=objective.firmness * (FIRM / SOFT),
+            )
+            # A soft penalty lets a user give up a carrier, and a firm one gets it those it needs.
+            chooser = select(count % 2 == 1, objective, judge)
+        found = KktPoint(state.powers, state.multipliers), objective.premiums
+        is_better = judge.value(state.powers) > judge.value(best[0].powers)
         trials = _trials(objective, limits, state, count)
-        return (objective, _chosen(objective, trials), select(is_better, found, best)), None
+        return (objective, _chosen(chooser, trials), select(is_better, found, best)), None
 
     given = KktPoint(_fitted(objective, start), jnp.zeros(len(limits), start.dtype))
-    objective, _, best = lax.scan(round_, (objective, start, given), jnp.arange(ROUNDS))[0]
-    return objective, best
+    rounds = jnp.arange(ROUNDS if objective.min_rates is None else ROUNDS_WITH_MINIMA)
+    point, premiums = lax.scan(round_, (objective, start, (given, objective.premiums)), rounds)[0][
+        2
+    ]
+    return dataclasses.replace(objective, premiums=premiums), point
 
 
 def _fitted(objective: JoinedObjective, powers: Array) -> Array:
@@ -210,7 +218,7 @@ def _finished(
 
     Also returns the share by which a rate misses its aim, or exceeds one that has a premium.
     """
-    one = jnp.ones((), point.powers.dtype)
+    one, eps = jnp.ones((), point.powers.dtype), float(jnp.finfo(point.powers.dtype).eps)
     if objective.min_rates is None:
         return objective, barrier.maximise(objective, point), 0 * one
 
@@ -219,14 +227,16 @@ def _finished(
 
     def again(carried: tuple) -> tuple[JoinedObjective, KktPoint, Array, Array]:
         objective, point, _, passes = carried
-        objective = _pressed(
-            objective, objective.premiums, jnp.minimum(FIRMNESS * TIGHTER ** (passes + 1), FIRMEST)
-        )
+        firmness = jnp.minimum(SOFT * TIGHTER ** (passes + 1), eps**-FIRMEST)
+        objective = dataclasses.replace(objective, firmness=firmness)
         point = barrier.maximise(objective, point)
-        premiums = objective.pressure(objective.totals(objective.sinr(point.powers)))
-        error = jnp.abs(premiums - objective.premiums) / objective.firmness
-        error = jnp.where(objective.min_rates > 0, error / objective.min_rates, 0).max()
-        return dataclasses.replace(objective, premiums=premiums), point, error, passes + 1
+        objective = _repriced(objective, point.powers, eps**2)
+        shortfalls = objective.shortfalls(objective.totals(objective.sinr(point.powers)))
+        waste = (
+            -shortfalls * objective.premiums * objective.min_rates / objective.size(point.powers)
+        )
+        error = jnp.maximum(shortfalls, jnp.minimum(-shortfalls, waste)).max()
+        return objective, point, error, passes + 1
 
     return lax.while_loop(goes_on, again, (objective, point, one, 0 * one))[:3]
 
