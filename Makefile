@@ -27,6 +27,7 @@ beyond: $(READY)
 	$(RUN) experiments/fairness.py
 	$(RUN) experiments/cell_free.py
 	$(RUN) experiments/scenarios.py
+	$(RUN) experiments/scheduling.py
 
 # CHANNELS is the path of the published interference channels; see docs/performance.md.
 bench: $(READY)
@@ -42,6 +43,8 @@ bench: $(READY)
 	$(RUN) experiments/benchmarks/scaling.py
 	$(RUN) experiments/benchmarks/million_drops.py
 	$(RUN) experiments/benchmarks/strong_interference.py
+	$(RUN) experiments/benchmarks/schedules.py
+	$(RUN) experiments/benchmarks/carriers.py
 	$(RUN) experiments/benchmarks/certificates.py $(if $(CHANNELS),--channels "$(CHANNELS)")
 
 clean:

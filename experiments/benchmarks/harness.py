@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxsumrate as jsr
+from jaxsumrate.certificates import compiling
 from jaxsumrate.linalg import map_batch
 
 
@@ -58,6 +59,12 @@ def drops(seed: int, users: int, count: int) -> jsr.Problem:
     return jax.lax.map(lambda key: jsr.networks.cellless(key, network(users)), keys)
 
 
+def d2d(links: int, side_m: float | None = None) -> Callable[[jax.Array], jsr.Problem]:
+    """By default at the usual density, of 50 links to a square kilometre."""
+    config = jsr.networks.D2DConfig(users=links, side_m=side_m or 1000 * (links / 50) ** 0.5)
+    return lambda key: jsr.networks.d2d(key, config)
+
+
 def unstack(problems: jsr.Problem) -> list[jsr.Problem]:
     """Each drop by itself, as NumPy arrays."""
     return [jsr.Problem(*fields) for fields in zip(*jax.device_get(problems), strict=True)]
@@ -71,6 +78,19 @@ def best_time(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float
         result = jax.block_until_ready(function())
         times.append(time.perf_counter() - began)
     return result, min(times)
+
+
+def certified(
+    problems: Sequence[Any], max_seconds: float, **keywords: Any
+) -> tuple[list[jsr.Certificate], list[float]]:
+    """Each problem's certificate, and the seconds that it took, compiling aside."""
+    found, seconds = [], []
+    for problem in problems:
+        with compiling.stopwatch(time.monotonic) as clock:
+            began = clock()
+            found.append(jsr.certify(problem, max_seconds=max_seconds, **keywords))
+            seconds.append(clock() - began)
+    return found, seconds
 
 
 def compiled_time(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> Timing:

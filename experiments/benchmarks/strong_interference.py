@@ -1,6 +1,5 @@
 """`certify` where power control matters most: ten drops of each network, as a rule to 1 %."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +9,9 @@ import numpy as np
 import scipy.linalg
 
 import jaxsumrate as jsr
-from jaxsumrate.certificates import compiling
 
 DROPS = 10
 Network = Callable[[jax.Array], jsr.Problem]
-
-
-def d2d(links: int, side_m: float | None = None) -> Network:
-    """By default at the usual density, of 50 links to a square kilometre."""
-    config = jsr.networks.D2DConfig(users=links, side_m=side_m or 1000 * (links / 50) ** 0.5)
-    return lambda key: jsr.networks.d2d(key, config)
 
 
 def gaussian(users: int) -> Network:
@@ -32,7 +24,7 @@ def paper(key: jax.Array) -> jsr.Problem:
 
 def separate(key: jax.Array) -> jsr.Problem:
     """16 networks of 4 links, which do not hear one another."""
-    parts = [d2d(4)(part) for part in jax.random.split(key, 16)]
+    parts = [harness.d2d(4)(part) for part in jax.random.split(key, 16)]
     noise, p_max = (np.concatenate([x[field] for x in parts]) for field in (1, 2))
     return jsr.make_problem(
         scipy.linalg.block_diag(*(x.coupling for x in parts)), noise, p_max=p_max
@@ -42,12 +34,12 @@ def separate(key: jax.Array) -> jsr.Problem:
 # Each network, and the arguments of `certify` where they are not a gap of 1 % within 20 s.
 NETWORKS: dict[str, tuple[Network, dict[str, Any]]] = {
     "separate": (separate, {"tolerance": 1e-3, "relative_tolerance": 0}),
-    "d2d-16": (d2d(16), {}),
-    "d2d-20": (d2d(20), {"max_seconds": 60}),
-    "d2d-50": (d2d(50), {}),
-    "d2d-100": (d2d(100), {"max_seconds": 40}),
-    "d2d-400": (d2d(400), {"max_seconds": 160, "relative_tolerance": 0.02}),
-    "d2d-50-in-500m": (d2d(50, 500), {}),
+    "d2d-16": (harness.d2d(16), {}),
+    "d2d-20": (harness.d2d(20), {"max_seconds": 60}),
+    "d2d-50": (harness.d2d(50), {}),
+    "d2d-100": (harness.d2d(100), {"max_seconds": 40}),
+    "d2d-400": (harness.d2d(400), {"max_seconds": 160, "relative_tolerance": 0.02}),
+    "d2d-50-in-500m": (harness.d2d(50, 500), {}),
     "paper-64": (paper, {}),
     "gaussian-30": (gaussian(30), {"max_seconds": 60}),
     "gaussian-50": (gaussian(50), {}),
@@ -57,13 +49,8 @@ NETWORKS: dict[str, tuple[Network, dict[str, Any]]] = {
 def measure(name: str, seed: int, drops: int) -> list[Any]:
     network, settings = NETWORKS[name]
     settings = {"relative_tolerance": 0.01, "max_seconds": 20} | settings
-    found, seconds = [], []
-    for drop in range(drops):
-        problem = jax.device_get(network(jax.random.fold_in(jax.random.key(seed), drop)))
-        with compiling.stopwatch(time.monotonic) as clock:
-            began = clock()
-            found.append(jsr.certify(problem, **settings))
-            seconds.append(clock() - began)
+    keys = (jax.random.fold_in(jax.random.key(seed), drop) for drop in range(drops))
+    found, seconds = harness.certified([jax.device_get(network(key)) for key in keys], **settings)
     gaps = 100 * np.array([one.relative_gap for one in found])
     proofs = [one.proof for one in found]
     closed = f"{sum(one.certified for one in found)} of {drops}"

@@ -5,19 +5,19 @@ import numpy as np
 from jaxsumrate.bounds.window import Line
 from jaxsumrate.objectives.levels import LevelObjective
 
-# A link that is off in the incumbent counts by this share, since rival schedules have it on.
-WHEN_OFF = 0.3
+# A link that is off in the incumbent counts by one of these shares, since rivals have it on.
+WHEN_OFF = (0.3, 0.7, 0.1)
 # Lines are tried along this many directions of the network's spectral map.
 DIRECTIONS = 4
 # A pair is a little too far apart from the first share of the width on, and wholly from the second.
 NEAR, FAR = 0.3, 1.0
 
 
-def choose(objective: LevelObjective, powers: np.ndarray, width: int) -> Line:
-    """The best of a few lines, each improved by swaps, for an incumbent with these `powers`."""
+def choose(objective: LevelObjective, powers: np.ndarray, width: int, attempt: int) -> Line:
+    """The best of a few lines for an incumbent with these `powers`. Each `attempt` tries others."""
     coupling, noise, _, _, weights = map(np.asarray, objective.problem)
     low, high = np.asarray(objective.levels).T[[0, -1]]
-    users, likely = len(noise), np.where(powers > low, 1, WHEN_OFF)
+    users, likely = len(noise), np.where(powers > low, 1, WHEN_OFF[attempt % len(WHEN_OFF)])
     heard = coupling * likely * (high - low) * (1 - np.eye(users))
     # About what each receiver's rate would gain from not hearing each link.
     gains = heard / (heard.sum(axis=1) + coupling @ low + noise)[:, None]
@@ -26,7 +26,7 @@ def choose(objective: LevelObjective, powers: np.ndarray, width: int) -> Line:
     if users <= width:
         return Line(np.arange(users), np.full(users, users - 1))
     across, along = np.linalg.eigh(np.diag(ties.sum(axis=1)) - ties)[1][:, 1:3].T
-    angles = np.pi * np.arange(DIRECTIONS) / DIRECTIONS
+    angles = np.pi * np.arange(DIRECTIONS) / DIRECTIONS + attempt
     orders = (np.argsort(np.cos(angle) * across + np.sin(angle) * along) for angle in angles)
     found = (_windows(gains, _swapped(ties, order, width), width) for order in orders)
     return max(found, key=lambda pair: pair[0])[1]

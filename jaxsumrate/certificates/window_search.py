@@ -1,6 +1,7 @@
 """Branch and bound on schedules: the links are decided along a line, under the window bound."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,9 @@ WIDTH = 18
 MAX_ENTRIES = 1 << 25
 # The budgets' multipliers are chosen with windows of this width.
 TRIAL_WIDTH = 10
+# Lines that look alike can leave gaps of 2 % and 10 %. So another is tried after this many boxes,
+# which take about as long, up to that many lines. One that leaves this share of the gap takes over.
+BOXES_PER_LINE, MOST_LINES, NARROWER = 40_000, 16, 0.8
 
 _costs_to_go = jit_long(window.costs_to_go, static_argnames="width")
 
@@ -33,7 +37,7 @@ class _Lined(LevelObjective):
     """The objective with its line, the budgets' multipliers, and the costs to go for both."""
 
     line: window.Line
-    multipliers: Array
+    multipliers: Any
     tables: Array
 
 
@@ -84,35 +88,50 @@ def examine(
     return (off, on), jnp.where(is_feasible & (decided < len(order)), bounds, -jnp.inf), incumbent
 
 
-def _lined(objective: LevelObjective, standing: Standing) -> _Lined:
+@dataclasses.dataclass
+class _State:
+    """The search along the best line so far, how many lines were tried, and the boxes in all."""
+
+    objective: _Lined
+    search: search.State
+    attempts: int = 1
+    boxes: int = 0
+
+
+def _lined(objective: LevelObjective, standing: Standing, attempt: int) -> _Lined:
     users, budgets = len(objective.levels), np.asarray(objective.problem.budgets)
     width = max(min(WIDTH, users, int(np.log2(2 * MAX_ENTRIES / (users + 1)))), 2)
-    line = lines.choose(objective, standing.incumbent.powers, width)
-    low, high = np.asarray(objective.levels).T[[0, -1]]
-    multipliers = np.maximum(budgets @ high - 1, 0)
+
+    def lined(multipliers: np.ndarray, line: window.Line, width: int) -> _Lined:
+        tables = _costs_to_go(objective, line, multipliers, width)
+        return _Lined(**vars(objective), line=line, multipliers=multipliers, tables=tables)
+
+    choose = functools.partial(lines.choose, objective, standing.incumbent.powers, attempt=attempt)
+    multipliers = np.maximum(budgets @ np.asarray(objective.levels)[:, -1] - 1, 0)
     if multipliers.any():
-        narrow = min(TRIAL_WIDTH, width)
-        trial = lines.choose(objective, standing.incumbent.powers, narrow)
-
-        def bound(multipliers: np.ndarray) -> float:
-            tables = np.asarray(_costs_to_go(objective, trial, multipliers, narrow))
-            return tables[0, 0] + multipliers @ (1 - budgets @ low)
-
+        line = choose(narrow := min(TRIAL_WIDTH, width))
         multipliers *= standing.incumbent.value / multipliers.sum()
-        multipliers = min((worth * multipliers for worth in WORTHS), key=bound)
-    tables = _costs_to_go(objective, line, multipliers, width)
-    return jax.device_put(
-        _Lined(**vars(objective), line=line, multipliers=multipliers, tables=tables)
-    )
+        trials = (lined(worth * multipliers, line, narrow) for worth in WORTHS)
+        multipliers = min(trials, key=_root_bound).multipliers
+    return jax.device_put(lined(multipliers, choose(width), width))
 
 
-def _step(
-    objective: Any, standing: Standing, state: tuple[_Lined, search.State] | tuple[()]
-) -> Step:
-    if not state:
-        lined = _lined(objective, standing)
-        state = lined, SEARCH.init(lined)
-    step = SEARCH.step(state[0], standing, state[1])
+def _root_bound(objective: _Lined) -> float:
+    spare = 1 - np.asarray(objective.problem.budgets) @ np.asarray(objective.levels)[:, 0]
+    return float(np.asarray(objective.tables)[0, 0] + np.asarray(objective.multipliers) @ spare)
+
+
+def _step(objective: Any, standing: Standing, state: _State | tuple[()]) -> Step:
+    if not isinstance(state, _State):
+        lined = _lined(objective, standing, 0)
+        state = _State(lined, SEARCH.init(lined))
+    elif state.boxes > BOXES_PER_LINE * state.attempts and state.attempts < MOST_LINES:
+        lined, value = _lined(objective, standing, state.attempts), standing.incumbent.value
+        state.attempts += 1
+        if _root_bound(lined) - value < NARROWER * (_root_bound(state.objective) - value):
+            state.objective, state.search = lined, SEARCH.init(lined)
+    step = SEARCH.step(state.objective, standing, state.search)
+    state.boxes += step.boxes
     return step if step.state is None else step._replace(state=state)
 
 

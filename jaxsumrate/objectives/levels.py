@@ -97,7 +97,9 @@ def objective(
 
     spare = 1 - matvec(problem.budgets, least)
     rise = problem.budgets[..., None] * (levels - least[:, None])[None]
-    is_useful = (rise <= spare[:, None, None]).all(axis=0) & (problem.weights > 0)[:, None]
+    # A user of no weight may still have to rise with the others, to keep its minimum.
+    wants_power = (problem.weights > 0) | (False if min_sinr is None else min_sinr > 0)
+    is_useful = (rise <= spare[:, None, None]).all(axis=0) & wants_power[:, None]
     most = jnp.maximum(jnp.where(is_useful, levels, 0).max(axis=1), least)
     problem = with_stand_ins(problem._replace(p_max=most))
     caps = None if max_rates is None else jnp.minimum(jnp.expm1(max_rates), 2 * problem.solo_sinr())

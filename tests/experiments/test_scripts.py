@@ -105,6 +105,13 @@ def test_scenarios(table):
     assert np.all((proved >= 1) & (proved < 1.002)) and len(rest) == 2 and np.isnan(rest).all()
 
 
+def test_scheduling(table):
+    _, *rates = (column.astype(float) for column in table("scheduling").values())
+    *schedules, best, continuous = rates
+    assert np.all(schedules <= best + 1e-6) and continuous.mean() > best.mean()
+    assert max(schedules[0].mean(), schedules[1].mean()) < schedules[2].mean()
+
+
 def test_rate_region(table):
     columns = table("rate_region")
     weak, strong = columns["rate 2"][columns["curve"] == "optimum"].astype(float)
@@ -136,6 +143,12 @@ def test_the_benchmark_of_strong_interference_closes_its_smallest_networks():
     script = ROOT / "experiments" / "benchmarks" / "strong_interference.py"
     output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
     assert "| 2 of 2 | log-SINR |" in output
+
+
+@pytest.mark.parametrize("name", ["schedules", "carriers"])
+def test_the_benchmarks_of_schedules_and_carriers_prove_their_networks(name):
+    script = ROOT / "experiments" / "benchmarks" / f"{name}.py"
+    assert "| 4 of 4 |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)
 
 
 def test_the_first_answer_is_timed_in_every_case():
