@@ -38,14 +38,14 @@ def measure(seed: int, carriers: int, links: int, count: int) -> list[Any]:
     found, seconds = harness.certified(problems, MAX_SECONDS, relative_tolerance=GAP)
     closed = f"{sum(one.certified for one in found)} of {len(found)}"
     row = [carriers, links, 1000 * np.median(solving), memory, short.min(), short.max(), closed]
-    return [*row, np.median(seconds), max(seconds)]
+    return [*row, np.median(seconds), 100 * max(one.relative_gap for one in found)]
 
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     sizes = [(4, 3, 1)] if options.quick else [(16, 4, 10), (64, 8, 2), (256, 8, 2), (1024, 8, 2)]
     header = ["carriers", "links", "solve (ms)", "process (MB)", "water-filling: least short (%)"]
-    header += ["most (%)", "proved to 1 %", "median (s)", "longest (s)"]
+    header += ["most (%)", "proved to 1 %", "median (s)", "widest gap (%)"]
     harness.print_table(header, [measure(options.seed, *size) for size in sizes])
 
 

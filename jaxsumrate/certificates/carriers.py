@@ -17,7 +17,7 @@ from jaxsumrate.trees import take
 
 # The carriers' searches together end within this share of the gap to prove. If that is out of reach
 # as yet, it is the second share of the gap that is left, but at most the third of the sum rate.
-OF_THE_AIM, OF_THE_GAP, COARSE = 0.25, 0.05, 0.002
+OF_THE_AIM, OF_THE_GAP, COARSE = 0.5, 0.05, 0.002
 # The next prices lie this far from the best so far towards the mixture's, which jump about; but
 # all the way while the best are no better than another bound.
 STRIDE = 0.5
