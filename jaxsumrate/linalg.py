@@ -19,6 +19,8 @@ TINY = 4
 SMALL = 16
 # OpenBLAS starts threads for larger triangles, which on a busy machine is several times slower.
 PANEL = 24
+# In `solve_blocks`, this many ε of the rows' squares are added to the diagonal.
+WOODBURY_FLOOR = 16
 
 
 def total(array: Array) -> Array:
@@ -130,7 +132,9 @@ def solve_blocks(blocks: Array, scale: Array, rows: Array, side: Array) -> Array
         rows: U, `[R, C, N]`.
         side: `[C, N]`.
     """
-    unit = lax.rsqrt(scale)
+    # The identity cancels where B is far smaller than Uᵀ U, so B stays above the latter's rounding.
+    least = WOODBURY_FLOOR * jnp.finfo(side.dtype).eps * (rows * rows).sum(axis=0)
+    unit, blocks = lax.rsqrt(scale + least), blocks + jax.vmap(jnp.diag)(least)
     values, vectors = jnp.linalg.eigh(unit[:, :, None] * blocks * unit[:, None])
     vectors = unit[:, :, None] * vectors
     rows = jnp.einsum("rcn,cnm->rcm", rows, vectors).reshape(len(rows), -1)
@@ -140,8 +144,13 @@ def solve_blocks(blocks: Array, scale: Array, rows: Array, side: Array) -> Array
         unit = lax.rsqrt(1 + (rows * rows) @ (1 / jnp.abs(values)))
         scaled = unit[:, None] * rows
         own, axes = jnp.linalg.eigh(jnp.diag(unit**2) + (scaled / values[None]) @ scaled.T)
-        pulls = axes @ (axes.T @ (scaled @ (side / values)) / own)
-        return (side - pulls @ scaled) / values, (values < 0).sum() == (own < 0).sum()
+
+        def applied(side: Array) -> Array:
+            return (side - axes @ (axes.T @ (scaled @ (side / values)) / own) @ scaled) / values
+
+        move = applied(side)
+        move += applied(side - values * move - rows @ move @ rows)  # iterative refinement
+        return move, (values < 0).sum() == (own < 0).sum()
 
     sizes = jnp.maximum(jnp.abs(values.ravel()), jnp.finfo(side.dtype).eps)
     moves, is_definite = jax.vmap(solved)(jnp.stack([jnp.copysign(sizes, values.ravel()), sizes]))

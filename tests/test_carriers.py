@@ -144,6 +144,15 @@ def test_minimum_rates_hold_for_the_sum_over_the_carriers():
     assert best <= met.upper_bound < 1.25 * best
 
 
+def test_a_carrier_that_a_user_cannot_use_adds_nothing_to_its_minimum():
+    gains = np.array([np.eye(3) + 1, np.diag([0, 1, 1])])
+    problem = jsr.from_carriers(gains, 1, p_max=[1, 1, 0], weights=[1, 9, 9])
+    found = jsr.solve(problem, min_rates=[1, 0, 0])
+    assert found.status_name == "converged" and found.rates[:, 0].sum() >= 1
+    assert found.powers[1, 0] == 0
+    assert_feasible(problem, found.powers)
+
+
 @pytest.mark.parametrize(
     "search", [power_search.SEARCH, log_sinr_search.SEARCH], ids=["powers", "SINRs"]
 )

@@ -143,6 +143,19 @@ def test_each_method_alone_bounds_strongly_coupled_schedules(proof, poor_incumbe
     assert checked >= 2
 
 
+def test_a_link_that_is_not_yet_decided_may_still_rise_to_its_minimum(poor_incumbents):
+    rng, levels = np.random.default_rng(3), [0.5, 1]
+    for _ in range(20):
+        gains = np.where(np.eye(13), 1, 0.1 * rng.exponential(size=(13, 13)))
+        weights, budgets = 10 ** rng.uniform(-1, 1, 13), np.zeros((2, 13))
+        problem = jsr.from_gains(gains, 1, p_max=1, weights=weights, budgets=budgets)
+        low, high = 0.99 * np.log1p(jsr.sinr(problem, 0.5)), np.full(13, 9)
+        limits = {"levels": levels, "min_rates": low, "max_rates": high}
+        found = jsr.certify(problem, methods=rows("window"), **limits)
+        best = every_choice(problem, levels, low)[1].max()
+        assert best <= found.upper_bound <= best * (1 + 1e-9)
+
+
 def test_fifty_links_are_proved_exactly_and_the_baselines_fall_short():
     problem = d2d_drop(50)
     found = jsr.certify(problem, levels=ON_OFF)
@@ -177,6 +190,9 @@ def test_limits_that_are_met_exactly_count_as_met(dtype):
     found = jsr.solve(problem, levels=ON_OFF, min_rates=np.log1p(0.1) * (np.arange(7) > 4))
     assert found.powers.dtype == dtype and found.status_name == "converged"
     assert np.count_nonzero(found.powers) == 3 and found.powers[5:].all()
+    problem = problem._replace(p_max=np.ones(7, dtype))
+    found = jsr.solve(problem, levels=np.float32([0, 0.1]), min_rates=0)
+    assert np.count_nonzero(found.powers) == 3
 
 
 def test_levels_are_shares_of_p_max_as_given_and_users_who_are_off_stay_so():

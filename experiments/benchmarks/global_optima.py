@@ -94,7 +94,9 @@ def main() -> None:
         ("3 to 6 weighted users", "the optimum"): small(rng, 25 * count),
         ("the same under a total power", "the optimum"): small(rng, 5 * count, total_power=1),
         ("16 separate networks of 4 links", "the optimum"): carriers(rng, count),
-        ("the same as carriers, with a budget per user", "water-filling"): water_filling(rng, count),
+        ("the same as carriers, with a budget per user", "water-filling"): water_filling(
+            rng, count
+        ),
         ("19 links capped at 30 dB", "WMMSE"): capped(rng, count),
         ("100 dense D2D links", "effort=10"): many_links(rng, count),
     }

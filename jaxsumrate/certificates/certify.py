@@ -128,10 +128,8 @@ def _stages(
         )
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
-    shares, eps = (
-        level_objective.checked(problem, limits["levels"]),
-        np.finfo(problem.noise.dtype).eps,
-    )
+    shares = level_objective.checked(problem, limits["levels"])
+    eps = level_objective.rounding(problem, limits["levels"])
     problem = checks.in_float64("certify", jax.tree.map(np.asarray, problem))
     axes = problem.weights.shape[:-1]
     drops = math.prod(axes)

@@ -66,13 +66,20 @@ def examine(
     """Tries each prefix with the other links off, bounds it, and decides the next link."""
     problem, (order, ends), (is_on, decided, latest) = objective.problem, objective.line, boxes
     powers = jnp.where(is_on, objective.levels[:, -1:], objective.levels[:, :1])
-    # More links that go on can only take the powers further from their limits.
-    is_feasible = objective.keeps_limits(powers)
-    rates = problem.weights[:, None] * log1p(objective.counted(powers))
-    incumbent = batches.best_found(incumbent, powers, rates.sum(axis=0))
+    sinr = powers / (heard := problem.coupling @ powers + problem.noise[:, None])
+    counted = sinr if objective.max_sinr is None else jnp.minimum(sinr, objective.max_sinr[:, None])
+    rates = problem.weights[:, None] * log1p(counted)
+    values = jnp.where(objective.keeps_limits(powers), rates.sum(axis=0), 0)
+    incumbent = batches.best_found(incumbent, powers, values)
+
+    # The links that are still to go on can only add load, and only raise their own SINRs.
+    margin, is_feasible = prices.rounding(problem), (problem.budgets @ powers <= 1).all(axis=0)
+    if objective.min_sinr is not None:
+        is_open = jnp.argsort(order)[:, None] >= decided[None]
+        reach = jnp.where(is_open, objective.levels[:, -1:] / heard, sinr) * (1 + margin)
+        is_feasible &= (reach >= objective.min_sinr[:, None]).all(axis=0)
 
     # A receiver whose window is decided hears every link that is on, and not its window alone.
-    margin = prices.rounding(problem)
     bounds = jnp.where(ends[:, None] < decided[None], rates, 0).sum(axis=0) * (1 + margin)
     bounds += objective.multipliers @ (1 + margin - problem.budgets @ powers)
     bounds += objective.tables[decided, latest]

@@ -111,8 +111,12 @@ class JoinedObjective(Objective):
     stiffness = property(lambda self: int(self.min_rates is not None))
 
     def totals(self, sinr: Array) -> Array:
-        """Each user's sum of rates."""
-        return self.problem.by_carrier(jnp.log1p(sinr)).sum(axis=0)
+        """Each user's sum of rates. Those of its stand-ins are not its own."""
+        rates = jnp.where(self.problem.weights > 0, jnp.log1p(sinr), 0)
+        return self.problem.by_carrier(rates).sum(axis=0)
+
+    def feasible(self, powers: Array) -> Array:
+        return super().feasible(jnp.where(self.problem.weights > 0, powers, 0))
 
     def shortfalls(self, totals: Array) -> Array:
         """The share of each minimum that these sums of rates miss; negative if they exceed it."""

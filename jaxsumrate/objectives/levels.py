@@ -81,13 +81,18 @@ def checked(problem: Any, levels: ArrayLike | None) -> Any:
     return np.unique(shares)
 
 
+def rounding(problem: Any, levels: ArrayLike) -> float:
+    """The ε of a problem or of its levels, whichever have fewer digits."""
+    return float(max(np.finfo(checks.float_dtype(x)).eps for x in (problem.weights, levels)))
+
+
 def objective(
     problem: Problem, shares: Array, min_rates: Array | None, max_rates: Array | None, eps: Any
 ) -> LevelObjective:
     """The objective with only the levels that the limits leave each user.
 
-    It has feasible powers exactly if the lowest levels of all users are. `eps` is the rounding of
-    the problem's numbers, which may have been stored with fewer digits than they now have.
+    It has feasible powers exactly if the lowest levels of all users are. `eps` is the `rounding` of
+    the numbers as they were given, which may be more than that of their present dtype.
     """
     levels, own_eps = problem.p_max[:, None] * shares[None], jnp.finfo(problem.noise.dtype).eps
     slack = 1 - SLACK * eps - len(levels) * own_eps

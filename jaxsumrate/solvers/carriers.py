@@ -83,6 +83,7 @@ def solve(
     # With the premiums in the weights, the minimum rates have no more to say.
     pressed = dataclasses.replace(scaled, premiums=premiums, firmness=0)
     residual = jnp.maximum(multistart.kkt_solution(pressed, point).residual, error)
+    residual = jnp.where(carriers.weights.any(), residual, 0)
     powers = scaled.problem.by_carrier(scaled.feasible(point.powers)) * unit[None]
     solution = _solution(problem, objective, powers, residual)
     multipliers = point.multipliers if premiums is None else jnp.append(point.multipliers, premiums)

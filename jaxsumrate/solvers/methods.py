@@ -92,7 +92,8 @@ def solve(
             raise ValueError(f"carriers need method='auto', not {method!r}")
         return _on_carriers(problem, limits.min_rates, given, effort)
     if shares is not None:
-        return _on_levels(problem, shares, limits, given, effort)
+        eps = level_objective.rounding(problem, levels)
+        return _on_levels(problem, shares, eps, limits, given, effort)
     if method != "auto":
         return _first_order(problem, method, limits, given)
     return _affine(problem, limits, None, given, effort)
@@ -207,11 +208,16 @@ def _affine(
 
 @functools.partial(jax.jit, static_argnames="effort")
 def _on_levels(
-    problem: Problem, shares: Array, limits: RateLimits, start: Array | None, effort: int
+    problem: Problem,
+    shares: Array,
+    eps: float,
+    limits: RateLimits,
+    start: Array | None,
+    effort: int,
 ) -> Solution:
-    dtype = problem.weights.dtype
-    eps = jnp.finfo(dtype).eps
-    objective = level_objective.objective(problem, shares.astype(dtype), *limits, eps)
+    objective = level_objective.objective(
+        problem, shares.astype(problem.weights.dtype), *limits, eps
+    )
     return local_search.solve(objective, start, effort)
 
 
