@@ -1,6 +1,7 @@
 """FPLinQ, a greedy rule, `solve` and continuous powers, against the proved best D2D schedule."""
 
 import functools
+from typing import Any
 
 import common
 import jax
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxsumrate as jsr
 
 DROPS, LINKS, ON_OFF = 100, 50, [0, 1]
-STYLES = {
+STYLES: dict[str, dict[str, Any]] = {
     "FPLinQ": {"color": "#d55e00", "linestyle": "--"},
     "greedy": {"color": "#009e73", "linestyle": "-."},
     "solve, on or off": {"color": "#003f7f", "linestyle": "-"},
@@ -39,7 +40,7 @@ def measure(config: jsr.networks.D2DConfig, seed: int, drops: int) -> np.ndarray
         fplinq, ours, continuous = (found.sum_rate for found in (*schedules, jsr.solve(problem)))
         return [fplinq, jsr.sum_rate(problem, greedy(problem)), ours, continuous]
 
-    keys = jax.vmap(functools.partial(common.drop_key, seed))(np.arange(drops))
+    keys = jax.vmap(functools.partial(common.drop_key, seed))(jax.numpy.arange(drops))
     problems = jax.vmap(functools.partial(jsr.networks.d2d, config=config))(keys)
     certificate = jsr.certify(problems, levels=ON_OFF)
     if not certificate.certified.all():

@@ -4,6 +4,7 @@ Each gain fades independently on each carrier, with a mean of 1 for the direct o
 others and the SNR of evenly spread power are given for each kind of network.
 """
 
+import functools
 from typing import Any
 
 import baselines
@@ -29,7 +30,7 @@ def networks(seed: int, carriers: int, links: int, count: int) -> list[jsr.Carri
 
 def measure(seed: int, carriers: int, links: int, count: int) -> list[Any]:
     problems = networks(seed, carriers, links, count)
-    timings = [harness.best_time(lambda x=x: jsr.solve(x), 2) for x in problems]
+    timings = [harness.best_time(functools.partial(jsr.solve, x), 2) for x in problems]
     harness.require_agreement([found.status for found, _ in timings], jsr.Status.CONVERGED, 0)
     ours, solving = np.array([(found.sum_rate, seconds) for found, seconds in timings]).T
     short = 100 * (1 - np.array(list(map(baselines.iterative_water_filling, problems))) / ours)

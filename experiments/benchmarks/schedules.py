@@ -60,7 +60,7 @@ def against_simple_rules(problems: jsr.Problem) -> list[list[Any]]:
         return problem.p_max * TEN_LEVELS[np.abs(shares[:, None] - TEN_LEVELS).argmin(axis=1)]
 
     search = functools.partial(baselines.one_at_a_time, levels=TEN_LEVELS)
-    rules = {
+    rules: dict[str, Any] = {
         "rounding the continuous answer": rounded,
         "one link at a time, in turn": functools.partial(search, in_turn=True),
         "one link at a time, the best first": functools.partial(search, in_turn=False),
