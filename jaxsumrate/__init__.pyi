@@ -33,6 +33,8 @@ from .projection import hsd_step as hsd_step
 from .projection import subgradient_projection as subgradient_projection
 from .region import powers_for_rates as powers_for_rates
 from .region import spectral_radius as spectral_radius
+from .solvers.beams import Beams as Beams
+from .solvers.beams import beamform as beamform
 from .solvers.fplinq import fplinq as fplinq
 from .solvers.hsd import hsd_rate as hsd_rate
 from .solvers.hsd import hsd_sinr as hsd_sinr

@@ -123,13 +123,18 @@ def float_dtype(*values: Any) -> np.dtype:
 
 
 def in_float64(purpose: str, tree: Any) -> Any:
-    """The arrays of `tree` in float64, which holds float32 exactly. Raises if JAX has it off."""
+    """The arrays of `tree` in float64 or complex128, exactly. Raises if JAX has those off."""
     if not jax.config.read("jax_enable_x64"):
         raise ValueError(
             f"{purpose} needs float64. Call jax.config.update('jax_enable_x64', True), or set "
             "JAX_ENABLE_X64=1, before you build the problem."
         )
-    return jax.tree.map(lambda x: x if x.dtype == np.float64 else x.astype(np.float64), tree)
+
+    def widened(array: Any) -> Any:
+        wide = np.result_type(array.dtype, np.float64)
+        return array if array.dtype == wide else array.astype(wide)
+
+    return jax.tree.map(widened, tree)
 
 
 def require_count(name: str, value: int) -> None:

@@ -50,7 +50,14 @@ class GeneralProblem(NamedTuple):
         )
 
 
-def general_problem(interference: Function, norm: Function, weights: ArrayLike) -> GeneralProblem:
+def promised_concave(interference: Function, powers: Array) -> Array:
+    """F itself. As the outer function of a `Partial`, it carries the promise through `jit`."""
+    return interference(powers)
+
+
+def general_problem(
+    interference: Function, norm: Function, weights: ArrayLike, *, concave: bool = False
+) -> GeneralProblem:
     """Builds a problem from two JAX functions of the powers. `jaxsumrate.models` has examples.
 
     Parameters bound with `jax.tree_util.Partial` are part of the pytree: they can be batched, and
@@ -61,11 +68,14 @@ def general_problem(interference: Function, norm: Function, weights: ArrayLike) 
             `models.check_interference` tests.
         norm: from `[N]` to a scalar, monotone on nonnegative vectors.
         weights: `[N]`, whose length gives the number of users.
+        concave: promises that each entry of F is concave, which `certify` needs, and tests on
+            samples. The functions of `models` need no such promise.
     """
     values = checks.nonnegative("weights", weights)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"weights must have one entry per user, but has shape {values.shape}")
     interference, norm = (f if isinstance(f, Partial) else Partial(f) for f in (interference, norm))
+    interference = Partial(promised_concave, interference) if concave else interference
     dtype = checks.float_dtype(weights, *jax.tree.leaves((interference, norm)))
     values = jnp.asarray(values, dtype)
 

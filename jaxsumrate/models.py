@@ -1,5 +1,6 @@
 """Interference functions and norms for `general_problem`, and a check for one's own."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
+from jaxsumrate import arguments, checks, mmse
 from jaxsumrate.arrays import as_numpy
-from jaxsumrate.general import Function
+from jaxsumrate.general import Function, GeneralProblem, promised_concave
+
+# A proof trusts a function and its slopes to this share of themselves. `mmse` may be off by that
+# many ε times the sum of the SNRs besides.
+ACCURACY, MMSE_ROUNDING = 1e-10, 16
 
 
 class InterferenceCheck(NamedTuple):
@@ -19,10 +24,11 @@ class InterferenceCheck(NamedTuple):
 
     Attributes:
         holds: whether no counter-example was found.
-        violated: "positive", "monotone" or "scalable".
+        violated: "positive", "monotone", "scalable" or "concave".
         user: the entry of F at fault.
         powers: where F is not positive, or the first point of a pair.
-        larger: the second point: F falls on the way there, or grows faster than the powers.
+        larger: the second point: F falls on the way there, grows faster than the powers, or
+            lies below its chord halfway.
     """
 
     holds: bool
@@ -59,12 +65,10 @@ def mmse_receiver(channels: ArrayLike, noise: ArrayLike) -> Function:
         channels: `[N, antennas]`, real or complex amplitudes.
         noise: the noise power at each antenna, a scalar.
     """
-    channels = as_numpy(channels)
-    array: Any = checks.array_module(channels).asarray(channels)
+    array = _amplitudes(channels)
     noise_power = checks.nonnegative("noise", noise, strictly=True)
     if array.ndim != 2 or noise_power.ndim:
         raise ValueError(f"channels {array.shape} must be [N, antennas], and noise a scalar")
-    checks.nonnegative("abs(channels)", abs(array))
     dtype = np.result_type(checks.float_dtype(array.real), np.complex64)
     return Partial(_mmse_receiver, jnp.asarray(array / noise_power**0.5, dtype))
 
@@ -85,11 +89,104 @@ def lp_norm(order: float, limit: ArrayLike = 1.0) -> Function:
         if isinstance(limit, int | float)
         else jnp.asarray(scale, checks.float_dtype(limit))
     )
-    return Partial(_max_norm, scale) if order == np.inf else Partial(_lp_norm, float(order), scale)
+    if order in (1, np.inf):
+        return Partial(_sum_norm if order == 1 else _max_norm, scale)
+    return Partial(_lp_norm, float(order), scale)
+
+
+def dual_uplink(
+    channels: ArrayLike,
+    noise: ArrayLike,
+    *,
+    total_power: ArrayLike,
+    weights: ArrayLike | None = None,
+) -> GeneralProblem:
+    """The uplink with MMSE receivers that reaches just the rates of a downlink's best beams.
+
+    The arguments are those of `beamform`, and the channels may have drops first. `certify` of this
+    problem bounds the downlink, and `score` grades beams on it. Its powers are not the downlink's.
+    """
+    given = arguments.in_one_unit({"total_power": total_power, "noise": noise})
+    array = _amplitudes(channels)
+    if array.ndim < 2 or not array.size:
+        raise ValueError(f"channels must be [users, antennas], but has shape {array.shape}")
+    shape, dtype = array.shape[:-1], checks.float_dtype(array.real)
+    noise = checks.nonnegative("noise", given["noise"], strictly=True)
+    noise = arguments.shaped_like("noise", noise, shape)
+    weights = arguments.shaped_like("weights", 1 if weights is None else weights, shape)
+    power = checks.nonnegative("total_power", given["total_power"], strictly=True)
+    if power.size != 1 and power.shape != shape[:-1]:
+        raise ValueError(
+            f"total_power must be one number for each drop, not of shape {power.shape}"
+        )
+
+    xp = checks.array_module(array, noise, weights, power)
+    power = xp.broadcast_to(power.reshape(()) if power.size == 1 else power, shape[:-1])
+    is_heard = xp.any(array != 0, axis=-1)
+    # A user with no channel has no weight, and a faint stand-in that keeps its F finite.
+    faint = (np.finfo(dtype).eps / power[..., None, None]) ** 0.5
+    array = xp.where(is_heard[..., None], array / noise[..., None] ** 0.5, faint)
+    p_max = jnp.asarray(xp.broadcast_to(power[..., None], shape), dtype)
+    return GeneralProblem(
+        Partial(_mmse_receiver, jnp.asarray(array, np.result_type(dtype, np.complex64))),
+        Partial(_sum_norm, p_max),
+        p_max,
+        jnp.asarray(xp.where(is_heard, weights, 0), dtype),
+    )
+
+
+def is_mmse_uplink(problem: Any) -> bool:
+    """Whether a general problem has MMSE receivers and a total power."""
+    return problem.interference.func is _mmse_receiver and problem.norm.func is _sum_norm
+
+
+def unit_channels(problem: Any) -> Array:
+    """The channels behind a problem's `mmse_receiver`, for a noise and a `p_max` of 1."""
+    return problem.interference.args[0] * jnp.sqrt(problem.p_max)[..., None]
+
+
+def require_concave(problem: Any) -> None:
+    """Raises unless F is known to be concave, or is promised to be and passes the samples."""
+    if problem.interference.func in (_best_receiver, _mmse_receiver):
+        return
+    if problem.interference.func is not promised_concave:
+        raise ValueError(
+            "certify needs an affine Problem, or a general one whose interference function is "
+            "concave. If yours is, say so: general_problem(..., concave=True)"
+        )
+    found = check_interference(jax.random.key(0), problem.interference, problem.p_max, concave=True)
+    if not found.holds:
+        where = f"at {found.powers}"
+        if found.larger is not None:
+            where = f"from {found.powers} to {found.larger}"
+        fault = f"is not {found.violated} {where}"
+        raise ValueError(f"entry {found.user} of the interference function {fault}")
+
+
+def evaluated(problem: Any, powers: Array) -> tuple[Array, Array]:
+    """F and its Jacobian for `[N, batch]` powers: `[N, batch]` and `[N, N, batch]`."""
+    function = problem.interference
+    if function.func is _mmse_receiver:
+        return mmse.tangents(mmse.overlaps(mmse.gram(function.args[0]), powers), powers)
+    return jax.vmap(lambda p: (function(p), jax.jacfwd(function)(p)), -1, -1)(powers)
+
+
+def accuracy(problem: Any) -> Array | float:
+    """What the relative error of `evaluated` is taken to be at most."""
+    if problem.interference.func is not _mmse_receiver:
+        return ACCURACY
+    # The corners of a cone can lie N times as far out as the limit.
+    received = len(problem.p_max) * _squared(unit_channels(problem)).sum()
+    return ACCURACY + MMSE_ROUNDING * jnp.finfo(received.dtype).eps * received
 
 
 def check_interference(
-    key: Array, interference: Function, p_max: ArrayLike, *, samples: int = 1000
+    key: Array,
+    interference: Function,
+    p_max: ArrayLike,
+    *,
+    samples: int = 1000,
+    concave: bool = False,
 ) -> InterferenceCheck:
     """Looks for powers at which F is not a standard interference function (Yates, 1995).
 
@@ -101,6 +198,7 @@ def check_interference(
         interference: F.
         p_max: `[N]`.
         samples: how many points to try.
+        concave: whether to look for chords that lie above F as well.
     """
     checks.require_count("samples", samples)
     top = jnp.asarray(checks.nonnegative("p_max", p_max, strictly=True), checks.float_dtype(p_max))
@@ -110,22 +208,41 @@ def check_interference(
     depth, off, rise, chosen = jax.random.uniform(key, (4, samples, len(top)), top.dtype)
     powers = (top[None] * 1e-6 ** (depth**3) * (off > 0.1)).at[0].set(0)
     raised = powers + (top[None] - powers) * rise**2 * (chosen < 0.5)
-    factor = 1 + 3 * rise[:, :1]
-    base, above, scaled = (
-        np.asarray(lax.map(interference, points)) for points in (powers, raised, factor * powers)
+    at = functools.partial(
+        _mapped, interference if isinstance(interference, Partial) else Partial(interference)
     )
+    factor = 1 + 3 * rise[:, :1]
+    base, above, scaled = (np.asarray(at(points)) for points in (powers, raised, factor * powers))
     rounding = 1 + np.finfo(base.dtype).eps ** (2 / 3)
-    violations = (
+    violations: list[tuple[str, Any, Any]] = [
         ("positive", ~(np.isfinite(base) & (base > 0)), None),
         ("monotone", ~(above * rounding >= base), raised),
         ("scalable", ~(scaled <= np.asarray(factor) * base * rounding), factor * powers),
-    )
+    ]
+    if concave:
+        # Long chords find a bend anywhere, and short ones a bend that a concave whole would hide.
+        others, lengths = jnp.roll(powers, 1, axis=0), 1e-3 ** (chosen[:, :1] ** 2)
+        for ends in (raised, factor * powers, powers + lengths * (others - powers)):
+            halfway, there = (at(x) for x in ((powers + ends) / 2, ends))
+            violations.append(("concave", ~(2 * halfway * rounding >= base + there), ends))
     for name, violated, larger in violations:
         if violated.any():
             sample, user = np.argwhere(violated)[0]
             other = None if larger is None else np.asarray(larger[sample])
             return InterferenceCheck(False, name, int(user), np.asarray(powers[sample]), other)
     return InterferenceCheck(True)
+
+
+_mapped = jax.jit(lax.map)
+
+
+def _amplitudes(channels: ArrayLike) -> Any:
+    channels = as_numpy(channels)
+    array: Any = checks.array_module(channels).asarray(channels)
+    if array.dtype.kind not in "biufc":
+        raise ValueError("channels must be a rectangular array of real or complex numbers")
+    checks.nonnegative("abs(channels)", abs(array))
+    return array
 
 
 def _others(powers: Array) -> Array:
@@ -151,6 +268,10 @@ def _mmse_receiver(channels: Array, powers: Array) -> Array:
 
 def _squared(amplitudes: Array) -> Array:
     return amplitudes.real**2 + amplitudes.imag**2
+
+
+def _sum_norm(limit: Array, powers: Array) -> Array:
+    return jnp.sum(powers / limit)
 
 
 def _max_norm(limit: Array, powers: Array) -> Array:

@@ -23,6 +23,7 @@ PROOFS = {
     "continuous": "a bound on all powers, also those between the levels",
     "water-filling": "water-filling, as if nobody were disturbed",
     "carriers": "each carrier by itself, with power at a price",
+    "concavity": "branch and bound, from the concavity of the interference",
     "joined": "the carriers together, as one network",
 }
 # The fields of the sum rates that a score compares with, and those of its shares of them.

@@ -13,7 +13,7 @@ LAYERS = [
     {"labels"},
     {"arrays"},
     {"units"},
-    {"checks", "linalg", "logarithm", "schedules", "stacks", "trees", "version"},
+    {"checks", "linalg", "logarithm", "mmse", "schedules", "stacks", "trees", "version"},
     {"arguments", "eigenpair", "general", "projection"},
     {"fields"},
     {"carriers"},

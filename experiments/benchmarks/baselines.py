@@ -171,3 +171,35 @@ def iterative_water_filling(problem: Any, sweeps: int = 50) -> float:
         heard = np.einsum("cij,cj->ci", coupling, powers) + noise
         best = max(best, np.log1p(powers / heard).sum(axis=0) @ weights)
     return best
+
+
+def downlink_rates(channels: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    """For `[drops, users, antennas]` channels and beams, and a noise of 1."""
+    heard = np.abs(channels.conj() @ beams.swapaxes(1, 2)) ** 2
+    signals = np.einsum("dnn->dn", heard)
+    return np.log1p(signals / (1 + heard.sum(axis=2, where=~np.eye(heard.shape[1], dtype=bool))))
+
+
+def downlink_wmmse(channels: np.ndarray, power: float, gain: float) -> np.ndarray:
+    """Beams from maximum ratio, for all drops at once. Each stops when a step adds under `gain`.
+
+    It is the form of Christensen, Agarwal, de Carvalho and Cioffi (2008), which needs no bisection.
+    """
+
+    def scaled(beams: np.ndarray) -> np.ndarray:
+        return beams * (power**0.5 / np.linalg.norm(beams, axis=(1, 2), keepdims=True))
+
+    beams, values, going = scaled(channels), np.zeros(len(channels)), np.arange(len(channels))
+    while len(going):
+        own = channels[going]
+        heard = own.conj() @ beams[going].swapaxes(1, 2)
+        signals, received = np.einsum("dnn->dn", heard), 1 + (np.abs(heard) ** 2).sum(axis=2)
+        weights = 1 / (1 - np.abs(signals) ** 2 / received)
+        costs, reached = weights * np.abs(signals / received) ** 2, np.log(weights).sum(axis=1)
+        system = own.swapaxes(1, 2) @ (costs[..., None] * own.conj())
+        system += costs.sum(axis=1)[:, None, None] / power * np.eye(own.shape[2])
+        wanted = own.swapaxes(1, 2) * (weights * signals / received)[:, None]
+        beams[going] = scaled(np.linalg.solve(system, wanted).swapaxes(1, 2))
+        gains, values[going] = reached - values[going], reached
+        going = going[gains >= gain]
+    return beams

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsumrate import carriers, checks
+from jaxsumrate import carriers, checks, models, stacks
 from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates import driver, incumbents, ranges
 from jaxsumrate.certificates.certificate import Certificate as Certificate
@@ -17,9 +17,11 @@ from jaxsumrate.certificates.compiling import jit_once
 from jaxsumrate.certificates.method import Method
 from jaxsumrate.certificates.progress import Callback, reporting
 from jaxsumrate.certificates.table import METHODS
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.problem import (
     RANKS,
+    AnyProblem,
     Problem,
     refuse_general,
     require_problem,
@@ -36,7 +38,7 @@ _on_device = jit_once(lambda tree: tree)
 
 
 def certify(
-    problem: Problem | CarrierProblem,
+    problem: AnyProblem | CarrierProblem,
     tolerance: float | None = None,
     max_seconds: float = 60,
     *,
@@ -51,7 +53,8 @@ def certify(
     """Solves the problem and bounds its global optimum. Runs on the host, in float64.
 
     Args:
-        problem: one problem, or a stack of drops, which gives a certificate of arrays.
+        problem: one problem, or a stack of drops, which gives a certificate of arrays. A general
+            one must have a concave interference function.
         tolerance: the gap to prove, in weighted nats. By default it is 1e-4; with `levels` it is
             next to nothing, so that the best choice is proved to be just that.
         max_seconds: when to give up on a drop and return its gap so far. Compiling does not
@@ -120,7 +123,6 @@ def _stages(
     """Checks the arguments, and hands them to the driver as a stack with one axis."""
     wanted = _checked_tolerance(tolerance, relative_tolerance, limits["levels"] is not None)
     require_problem(problem, "certify", carriers=True)
-    refuse_general(problem, "certify")
     if checks.is_traced(problem):
         raise ValueError(
             "certify runs on the host: call it outside jit and vmap. It takes a stack of drops as "
@@ -130,18 +132,20 @@ def _stages(
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
     shares = level_objective.checked(problem, limits["levels"])
     eps = level_objective.rounding(problem, limits["levels"])
-    problem = checks.in_float64("certify", jax.tree.map(np.asarray, problem))
+    problem = _checked_stack(problem)
     axes = problem.weights.shape[:-1]
     drops = math.prod(axes)
-    ranks = carriers.RANKS if isinstance(problem, CarrierProblem) else RANKS
-    if not drops or any(x.shape[:-rank] != axes for x, rank in zip(problem, ranks, strict=True)):
-        listed = ", ".join(f"{name} {x.shape}" for name, x in problem._asdict().items())
-        raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
+    if limits["min_rates"] is not None or limits["max_rates"] is not None:
+        refuse_general(problem, "a rate limit")
     rates = rate_limits.checked(problem, limits["min_rates"], limits["max_rates"])
     starts = None if start is None else shaped_like_powers(problem, "start", start)
-    # Levels are shares of `p_max` as it was given.
-    problem = tightened(problem) if shares is None else problem
-    ranges.require_provable(problem)
+    if isinstance(problem, GeneralProblem):
+        for drop in range(drops):
+            models.require_concave(stacks.drop(problem, axes, drop))
+    else:
+        # Levels are shares of `p_max` as it was given.
+        problem = tightened(problem) if shares is None else problem
+        ranges.require_provable(problem)
     problem, rates, starts = jax.tree.map(
         lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, rates, starts)
     )
@@ -151,7 +155,25 @@ def _stages(
     return driver.run(problem, rates, starts, wanted, max_seconds, methods, report, levels)
 
 
-def _shaped(certificate: Certificate, problem: Problem | CarrierProblem) -> Certificate:
+def _checked_stack(problem: Any) -> Any:
+    """As NumPy arrays in double precision, all of which begin with the axes of the drops."""
+    problem = jax.tree.map(np.asarray, problem)
+    wide, axes = checks.in_float64("certify", problem), problem.weights.shape[:-1]
+    if isinstance(problem, GeneralProblem):
+        # Its functions may use integers as indices.
+        wide = jax.tree.map(lambda x, y: y if x.dtype.kind in "fc" else x, problem, wide)
+        begins = [leaf.shape[: len(axes)] for leaf in jax.tree.leaves(problem)]
+    else:
+        ranks = carriers.RANKS if isinstance(problem, CarrierProblem) else RANKS
+        begins = [field.shape[:-rank] for field, rank in zip(problem, ranks, strict=True)]
+    if not math.prod(axes) or set(begins) != {axes}:
+        shapes = jax.tree.map(np.shape, problem)._asdict()
+        listed = ", ".join(f"{name} {getattr(x, 'args', x)}" for name, x in shapes.items())
+        raise ValueError(f"a stack needs at least one drop, and each field for each drop: {listed}")
+    return wide
+
+
+def _shaped(certificate: Certificate, problem: AnyProblem | CarrierProblem) -> Certificate:
     """The driver's certificate with the problem's batch axes; for one problem, Python's scalars."""
     if axes := problem.weights.shape[:-1]:
         return jax.tree.map(lambda field: field.reshape(*axes, *field.shape[1:]), certificate)

@@ -11,7 +11,7 @@ from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.ledger import Ledger
 from jaxsumrate.certificates.method import Method, Step
 from jaxsumrate.certificates.progress import COMPILING, SOLVING, Callback, Progress
-from jaxsumrate.problem import Problem
+from jaxsumrate.problem import AnyProblem
 from jaxsumrate.solvers.rate_limits import RateLimits
 from jaxsumrate.trees import take
 
@@ -20,7 +20,7 @@ LEAST_STEPS = 2
 
 
 def run(
-    problems: Problem | CarrierProblem,
+    problems: AnyProblem | CarrierProblem,
     limits: RateLimits,
     starts: np.ndarray | None,
     tolerance: Tolerance,

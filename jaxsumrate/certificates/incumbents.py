@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxsumrate.bounds import prices
 from jaxsumrate.bounds.direct import interference_free_bound
-from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates.compiling import jit_once, jit_search
 from jaxsumrate.certificates.method import Incumbent
-from jaxsumrate.objectives import Objective
+from jaxsumrate.general import GeneralProblem
+from jaxsumrate.objectives import Objective, concave
 from jaxsumrate.objectives import carriers as carrier_objective
 from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.objectives.carriers import CarrierObjective
+from jaxsumrate.objectives.concave import ConcaveObjective
 from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import Problem, with_stand_ins
 from jaxsumrate.solvers import carriers, local_search, methods, multistart, rate_limits
@@ -25,7 +26,7 @@ from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import Solution, Status
 from jaxsumrate.trees import take
 
-# A batch of drops holds about this many couplings, so that a call stays short enough for Ctrl-C,
+# A batch of drops holds about this many values, so that a call stays short enough for Ctrl-C,
 # and at most that many drops, so that padding one drop to a batch costs next to nothing.
 BATCH_VALUES, MAX_BATCH = 1 << 14, 256
 # A stack of networks of up to this many users is solved that many drops at a time, under `vmap`.
@@ -62,14 +63,15 @@ class Levels(NamedTuple):
 
 def batches(problems: Any) -> list[np.ndarray]:
     """The drops of each batch. The last drop fills the last batch, so that all have one size."""
-    drops, couplings = len(problems.coupling), problems.coupling[0].size
-    size = min(max(BATCH_VALUES // couplings, 1), MAX_BATCH)
+    drops, users = problems.weights.shape
+    values = max(users**2, *(leaf.size // drops for leaf in jax.tree.leaves(problems)))
+    size = min(max(BATCH_VALUES // values, 1), MAX_BATCH)
     return [np.minimum(first + np.arange(size), drops - 1) for first in range(0, drops, size)]
 
 
 def tasks(problems: Any, limits: RateLimits, levels: Levels | None) -> Task:
     """The tasks of a stack, as NumPy arrays."""
-    if levels is not None or isinstance(problems, CarrierProblem):
+    if levels is not None or not isinstance(problems, Problem):
         return _for_each_drop(_as_given, problems, problems, limits, levels)
     if limits.min_rates is None and limits.max_rates is None:
         objective, nothing = Objective(with_stand_ins(problems)), np.zeros(len(problems.noise))
@@ -82,6 +84,18 @@ def first(tasks: Task, starts: np.ndarray | None) -> tuple[Solution, Incumbent, 
     if type(tasks.exact) is Objective:
         return _for_each_drop(_first, tasks.problem, tasks, starts)
     return _for_each_drop(_searched, tasks.problem, tasks, starts)
+
+
+def values(objectives: Objective, powers: np.ndarray) -> np.ndarray:
+    """What each drop's powers are worth, whether they are feasible or not."""
+    if isinstance(objectives, ConcaveObjective):
+        return np.asarray(_values(objectives, powers))
+    # On the host, since for a small problem a call costs more than its work.
+    coupling, noise, _, _, weights = map(np.asarray, objectives.problem)
+    with np.errstate(all="ignore"):
+        sinr = powers / ((coupling @ powers[..., None])[..., 0] + noise)
+        sinr = sinr if objectives.max_sinr is None else np.minimum(sinr, objectives.max_sinr)
+        return (weights * np.log1p(sinr)).reshape(len(powers), -1).sum(axis=1)
 
 
 def polish(task: Task, powers: np.ndarray, slack: float) -> tuple[Solution, Incumbent]:
@@ -101,6 +115,7 @@ def _polish(task: Task, powers: Array, slack: float) -> tuple[Solution, Incumben
 
 
 best_of = jit_once(multistart.best_of)
+_values = jit_once(jax.vmap(Objective.value))
 
 
 def _reduced(problem: Problem, limits: RateLimits) -> Task:
@@ -115,9 +130,11 @@ def _reduced(problem: Problem, limits: RateLimits) -> Task:
 
 
 def _as_given(problem: Any, limits: RateLimits, levels: Levels | None) -> Task:
-    """Levels and carriers keep their minimum rates."""
+    """Nothing is reduced away: levels and carriers keep their minimum rates."""
     objective: Objective
-    if levels is None:
+    if isinstance(problem, GeneralProblem):
+        objective = concave.objective(problem)
+    elif levels is None:
         objective = carrier_objective.objective(problem, limits.min_rates)
     else:
         objective = level_objective.objective(problem, levels.shares, *limits, levels.eps)
@@ -125,14 +142,17 @@ def _as_given(problem: Any, limits: RateLimits, levels: Levels | None) -> Task:
 
 
 def _searched(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
-    """`_first` for levels and for carriers, which search from a given start too."""
+    """`_first` for the other kinds of objective, which search from a given start too."""
     objective: Any = task.exact
     if isinstance(objective, CarrierObjective):
         solution, multipliers = carriers.solve(task.problem, objective, start)
         bound = task.problem.weights @ objective.solo_rates()
         bound *= 1 + prices.rounding(objective.problem)
     else:
-        solution = local_search.solve(objective, start)
+        if isinstance(objective, ConcaveObjective):
+            solution = methods.best_of_general(objective.general, start)
+        else:
+            solution = local_search.solve(objective, start)
         multipliers, bound = jnp.zeros(len(objective.problem.budgets)), _undisturbed(objective)
     is_feasible = solution.status < Status.NUMERICAL_FAILURE
     value = jnp.where(is_feasible, solution.sum_rate, 0)
@@ -166,7 +186,7 @@ def _accepted(task: Task, point: KktPoint) -> tuple[Solution, Incumbent]:
 
 def _for_each_drop(function: Callable[..., Any], problems: Any, *stacks: Any) -> Any:
     """Applies `function` to the drops of the `stacks`, which belong to those `problems`."""
-    drops, *size = problems.noise.shape
+    drops, *size = getattr(problems, "noise", problems.weights).shape
     lanes = LANES if drops >= LANES and math.prod(size) <= FEW_USERS else 1
     run = _optimised if lanes > 1 or function is _searched else _plain
     parts = [

@@ -12,6 +12,7 @@ from jaxsumrate.certificates.incumbents import Task
 from jaxsumrate.certificates.method import Standing, Step
 from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives.carriers import CarrierObjective
+from jaxsumrate.objectives.concave import ConcaveObjective
 from jaxsumrate.objectives.levels import LevelObjective
 from jaxsumrate.solvers.solution import Status
 from jaxsumrate.trees import put, take
@@ -27,6 +28,7 @@ FIRST_PROOFS = {
     Objective: ("interference-free", "spectral radius"),
     LevelObjective: ("interference-free", "least levels"),
     CarrierObjective: ("water-filling", "water-filling"),
+    ConcaveObjective: ("interference-free", ""),
 }
 
 
@@ -95,12 +97,7 @@ class Ledger:
         return gap, np.minimum(gap / 2, SLACK * np.maximum(self.bounds[drops], gap))
 
     def _offer(self, drops: np.ndarray, powers: np.ndarray) -> None:
-        objective = take(self.tasks.exact, drops)
-        coupling, noise, _, _, weights = objective.problem
-        with np.errstate(all="ignore"):
-            sinr = powers / ((coupling @ powers[..., None])[..., 0] + noise)
-            sinr = sinr if objective.max_sinr is None else np.minimum(sinr, objective.max_sinr)
-            values = (weights * np.log1p(sinr)).reshape(len(drops), -1).sum(axis=1)
+        values = incumbents.values(take(self.tasks.exact, drops), powers)
         slacks = self._aim(drops)[1]
         for place in np.flatnonzero(values - self.incumbents.value[drops] > slacks / 2):
             drop = drops[place]

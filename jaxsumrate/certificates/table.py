@@ -8,6 +8,7 @@ from jaxsumrate.certificates import (
     log_sinr_search,
     power_search,
     relaxations,
+    simplex_search,
     sinr_search,
     tangents,
     window_search,
@@ -22,4 +23,5 @@ _SEARCHES = (
 )
 _ORDINARY = (tangents.METHOD, components.method((tangents.METHOD, *_SEARCHES)), *_SEARCHES)
 _ON_LEVELS = (window_search.METHOD, level_search.METHOD, groups.ON_LEVELS)
-METHODS = (*_ORDINARY, *_ON_LEVELS, carriers.METHOD, *relaxations.rows(_ORDINARY))
+_OTHERS = (*_ON_LEVELS, carriers.METHOD, *relaxations.rows(_ORDINARY), simplex_search.METHOD)
+METHODS = (*_ORDINARY, *_OTHERS)

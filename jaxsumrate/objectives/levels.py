@@ -81,7 +81,7 @@ def checked(problem: Any, levels: ArrayLike | None) -> Any:
     return np.unique(shares)
 
 
-def rounding(problem: Any, levels: ArrayLike) -> float:
+def rounding(problem: Any, levels: ArrayLike | None) -> float:
     """The ε of a problem or of its levels, whichever have fewer digits."""
     return float(max(np.finfo(checks.float_dtype(x)).eps for x in (problem.weights, levels)))
 

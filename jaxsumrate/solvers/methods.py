@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks, optimality
+from jaxsumrate import checks, models, optimality
 from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.objectives import Objective
@@ -26,7 +26,15 @@ from jaxsumrate.problem import (
     user_vector,
 )
 from jaxsumrate.region import boundary
-from jaxsumrate.solvers import carriers, cutting_planes, hsd, implicit, local_search, rate_limits
+from jaxsumrate.solvers import (
+    carriers,
+    cutting_planes,
+    hsd,
+    implicit,
+    local_search,
+    rate_limits,
+    uplink,
+)
 from jaxsumrate.solvers.multistart import best_kkt_point, kkt_solution
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import FIRST_ORDER_STEPS, Solution, Trace, make_solution
@@ -163,6 +171,16 @@ def trace(problem: Problem, method: str, start: Array | None = None) -> Trace:
     return hsd.scaled(problem, DOMAINS[method], hsd.kkt_solution, powers)
 
 
+def best_of_general(problem: GeneralProblem, start: Array | None, effort: int = 1) -> Solution:
+    """An uplink with MMSE receivers and a total power has a solver of its own."""
+    if not models.is_mmse_uplink(problem) or effort > 1:
+        return cutting_planes.solve(problem, start, effort)
+    channels, weights = lax.stop_gradient((models.unit_channels(problem), problem.weights))
+    start = None if start is None else lax.stop_gradient(start / problem.p_max)
+    shares, *ending = uplink.solve(channels, weights, start)
+    return make_solution(problem, problem.within_limits(shares * problem.p_max), *ending)
+
+
 def best_within(
     problem: Problem,
     reduction: Reduction | None,
@@ -233,7 +251,7 @@ def _on_carriers(
 @functools.partial(jax.jit, static_argnames=("method", "effort"))
 def _general(problem: GeneralProblem, method: str, start: Array | None, effort: int) -> Solution:
     if method == "auto":
-        return implicit.without_derivatives(cutting_planes.solve(problem, start, effort))
+        return implicit.without_derivatives(best_of_general(problem, start, effort))
     powers = problem.within_limits(problem.p_max if start is None else start)
     run = hsd.scaled(problem, DOMAINS[method], hsd.drift_solution, powers)
     return implicit.without_derivatives(run.solution)

@@ -102,7 +102,7 @@ class Trace(NamedTuple):
 
 
 def make_solution(
-    problem: AnyProblem | CarrierProblem, powers: Array, residual: Array, tolerance: float
+    problem: AnyProblem | CarrierProblem, powers: Array, residual: Array, tolerance: Array | float
 ) -> Solution:
     """Computes every field from feasible `powers`. A residual of NaN marks a failure."""
     sinr = powers / problem.interference(powers)

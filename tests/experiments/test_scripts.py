@@ -151,6 +151,12 @@ def test_the_benchmarks_of_schedules_and_carriers_prove_their_networks(name):
     assert "| 4 of 4 |" in subprocess.check_output([sys.executable, script, "--quick"], text=True)
 
 
+def test_the_benchmark_of_beams_finds_no_miss():
+    script = ROOT / "experiments" / "benchmarks" / "beams.py"
+    output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
+    assert "| 3 | 3 | 10 | 8 | 0 | 0 |" in output and "| 2 of 2 |" in output
+
+
 def test_the_first_answer_is_timed_in_every_case():
     script = ROOT / "experiments" / "benchmarks" / "first_answer.py"
     output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
