@@ -1,15 +1,17 @@
-"""`score`: how good somebody's powers are, against the best found and a proved bound."""
+"""`score`: how good somebody's powers or beams are, against the best found and a proved bound."""
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxsumrate import checks, report
+from jaxsumrate import checks, models, report
 from jaxsumrate.arrays import as_numpy
 from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates.certify import Certificate, certify
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.objectives import levels as level_objective
-from jaxsumrate.problem import Problem, refuse_general, require_problem
+from jaxsumrate.problem import AnyProblem, Problem, refuse_general, require_problem
 from jaxsumrate.solvers import rate_limits
 from jaxsumrate.solvers.rate_limits import RateLimits
 
@@ -44,7 +46,7 @@ class Score(NamedTuple):
         return report.table(self)
 
 
-def seconds_for(problem: Problem | CarrierProblem) -> float:
+def seconds_for(problem: AnyProblem | CarrierProblem) -> float:
     """How long `score` works on the proof of each drop, unless it is told."""
     seconds = SECONDS_PER_USER * problem.weights.shape[-1]
     if isinstance(problem, CarrierProblem):
@@ -53,7 +55,7 @@ def seconds_for(problem: Problem | CarrierProblem) -> float:
 
 
 def score(
-    problem: Problem | CarrierProblem,
+    problem: AnyProblem | CarrierProblem,
     powers: Any,
     certificate: Certificate | None = None,
     *,
@@ -64,9 +66,10 @@ def score(
     """Grades `powers`, on the host.
 
     Args:
-        problem: one problem, or a stack.
+        problem: one problem, or a stack. A general one must be concave, as for `certify`.
         powers: `[N]`, or `[C, N]` on carriers; for a stack, also those of each drop. A schedule of
             True for full power and False for none is graded against the best schedule.
+            For `models.dual_uplink`, pass the downlink's beams, in the shape of its channels.
         certificate: one for the same rate limits and levels, which spares the call of `certify`.
         levels: as for `certify`. Powers that are off the levels are not feasible.
         continuous: whether to grade even a schedule against the best of all powers.
@@ -74,13 +77,17 @@ def score(
             after `seconds_for(problem)`, or at 0.1 %; with levels, at the exact optimum.
     """
     require_problem(problem, "score", carriers=True)
-    refuse_general(problem, "score")
     if checks.is_traced(problem, powers):
         raise ValueError("score runs on the host: call it outside jit and vmap, on a whole stack")
     if continuous and levels is not None:
         raise ValueError("give either levels or continuous=True")
-    limits = rate_limits.checked(problem, keywords.get("min_rates"), keywords.get("max_rates"))
-    given, is_schedule = _checked_powers(problem, powers)
+    low, high = keywords.get("min_rates"), keywords.get("max_rates")
+    if low is not None or high is not None:
+        refuse_general(problem, "a rate limit")
+    limits = rate_limits.checked(problem, low, high)  # type: ignore[arg-type]
+    beams = _checked_beams(problem, powers)
+    given, is_schedule = _checked_powers(problem, powers if beams is None else _norms(beams))
+    continuous |= isinstance(problem, GeneralProblem)  # it has no levels
     if certificate is not None and certificate.solution.powers.shape != given.shape:
         raise ValueError(f"the certificate is not for a problem with {given.shape} powers")
 
@@ -99,7 +106,10 @@ def score(
         keywords.setdefault("max_seconds", seconds_for(problem))
         certificate = certify(problem, levels=levels, **keywords)
 
-    status, load, value = _examined(problem, given, limits, levels)
+    if isinstance(problem, GeneralProblem):
+        status, load, value = _examined_general(problem, given, beams)
+    else:
+        status, load, value = _examined(problem, given, limits, levels)
     feasible, ending = status == "feasible", certificate.solution.status_name
     bound = np.where(ending == "infeasible", np.nan, certificate.upper_bound)
     is_found = (ending != "infeasible") & (ending != "not_found")
@@ -111,9 +121,38 @@ def score(
     return Score._make([*(np.asarray(field)[()] for field in found), levels])
 
 
-def _checked_powers(problem: Problem | CarrierProblem, powers: Any) -> tuple[np.ndarray, bool]:
+def _checked_beams(problem: AnyProblem | CarrierProblem, given: Any) -> np.ndarray | None:
+    """The beams of every drop, or None if what is given are powers."""
+    if not (isinstance(problem, GeneralProblem) and models.is_mmse_uplink(problem)):
+        return None
+    beams, shape = (
+        np.asarray(as_numpy(getattr(given, "beams", given))),
+        models.unit_channels(problem).shape,
+    )
+    if beams.ndim < len(shape) and not np.iscomplexobj(beams):
+        return None
+    if np.ptp(np.asarray(problem.p_max), axis=-1).any():
+        raise ValueError("beams need one total power: build the problem with models.dual_uplink")
+    if beams.shape not in (shape, shape[-2:]):
+        raise ValueError(
+            f"beams must have the channels' shape {shape}, with a row for each user, "
+            f"not {beams.shape}"
+        )
+    if beams.dtype.kind not in "iufc":
+        raise ValueError("beams must be an array of real or complex numbers")
+    checks.refuse("beams", beams, ~np.isfinite(beams), "it must be finite")
+    return np.broadcast_to(beams.astype(complex), shape)
+
+
+def _norms(beams: np.ndarray) -> np.ndarray:
+    """The squared norms of the beams, which are their powers."""
+    return np.sum(np.abs(beams) ** 2, axis=-1)
+
+
+def _checked_powers(problem: AnyProblem | CarrierProblem, powers: Any) -> tuple[np.ndarray, bool]:
     """The powers of every drop, and whether they came as a schedule."""
-    given, shape = checks.real_array("powers", powers), problem.noise.shape
+    given = checks.real_array("powers", powers)
+    shape = (problem.noise if isinstance(problem, CarrierProblem) else problem.weights).shape
     if given.shape not in (shape, shape[problem.weights.ndim - 1 :]):
         raise ValueError(f"powers must have shape {shape}, not {given.shape}")
     checks.refuse("powers", given, ~np.isfinite(given), "it must be finite")
@@ -145,7 +184,31 @@ def _examined(
     return status, load, value
 
 
-def _on_levels(problem: Problem | CarrierProblem, powers: Any, levels: Any) -> np.ndarray:
+def _examined_general(
+    problem: GeneralProblem, given: np.ndarray, beams: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Like `_examined`. The rates of beams are those of the downlink."""
+    sent = np.maximum(given, 0)
+    if beams is None:
+
+        def evaluate(drop: GeneralProblem, powers: Any) -> Any:
+            return powers / drop.interference(powers), drop.norm(powers)
+
+        for _ in given.shape[:-1]:
+            evaluate = jax.vmap(evaluate)
+        sinr, load = map(np.asarray, evaluate(problem, sent))
+    else:
+        total = np.asarray(problem.p_max, float)[..., :1]
+        channels = np.asarray(models.unit_channels(problem), complex)
+        heard = np.abs(channels.conj() @ beams.swapaxes(-1, -2)) ** 2 / total[..., None]
+        others = heard.sum(axis=-1, where=~np.eye(given.shape[-1], dtype=bool))
+        sinr, load = np.einsum("...nn->...n", heard) / (1 + others), np.sum(sent / total, axis=-1)
+    negative = (given < -SLACK * sent.max(axis=-1, keepdims=True)).any(-1)
+    status = np.select([negative, load > 1 + SLACK], FAULTS[:2], "feasible")
+    return status, load, np.sum(np.asarray(problem.weights) * np.log1p(sinr), axis=-1)
+
+
+def _on_levels(problem: Any, powers: Any, levels: Any) -> np.ndarray:
     """Whether each power is at one of the levels. A user with no direct gain may also be off."""
     powers, noise = np.asarray(powers, float), np.asarray(problem.noise)
     # The slack is relative, since a millionth of full power can still carry a good rate.

@@ -43,7 +43,7 @@ def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
     """The fields that the command saves, as NumPy arrays with at most one axis of drops.
 
     Args:
-        result: a `Solution`, `Trace`, `Certificate` or `Score`, or a dictionary like this one.
+        result: a `Solution`, `Beams`, `Trace`, `Certificate` or `Score`, or a dictionary like this.
         bits: whether the rates are to be in bits.
         **stated: further fields. Tables and plots show the users' `labels` and the `power_unit`.
             A table also explains the status in terms of the `method` or the `levels`.
@@ -74,6 +74,8 @@ def columns(result: Any, **display: Any) -> Fields:
     if not (graded := "feasible" in found):
         cells |= {"user": np.array(user_names(found), object), "power": found["powers"]}
         cells |= {"sinr": found["sinr"], "rate": found["rates"]}
+    if "beams" in found:
+        cells |= {f"beam_{n}": x for n, x in enumerate(np.moveaxis(found["beams"], -1, 0))}
     per_drop = (GRADED if graded else SOLVED).split()
     cells |= {key: np.reshape(found[key], by_drop) for key in per_drop if key in found}
     cells |= {key: found[key] or "" for key in (["unit"] if graded else ["unit", "power_unit"])}
@@ -165,7 +167,8 @@ def _verdict(found: Fields) -> list[str]:
         verdict = "certified" if found["certified"] else f"not certified ({found['stopped_by']})"
         gap = f"{found['gap']:.2e} {unit} ({_percentage(found['relative_gap'])})"
         proof, boxes = PROOFS.get(found["proof"], found["proof"]), found["boxes"]
-        lines.append(f"{verdict}: no feasible {choices(found)} do better by more than {gap}")
+        rivals = "beams" if "beams" in found else choices(found)
+        lines.append(f"{verdict}: no feasible {rivals} do better by more than {gap}")
         lines.append(f"proof: {proof}" + f" (a search of {boxes} boxes)" * bool(boxes))
     return lines
 

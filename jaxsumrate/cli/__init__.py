@@ -24,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: environment.warn(str(message))
             environment.set_up_jax()
-            code: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
+            module = "beams" if getattr(options, "beams", False) else options.command
+            code: int = importlib.import_module(f"{__name__}.{module}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

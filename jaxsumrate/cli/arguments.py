@@ -19,10 +19,12 @@ EXAMPLES = {
   jaxsumrate solve drops.npz --out powers.csv --plot powers.png
   jaxsumrate solve links.npz --on-off --certify
   jaxsumrate solve ofdm.npy --carriers --noise 0.01 --p-max 1
+  jaxsumrate solve channels.npy --beams --noise 0.1 --total-power 2 --out beams.npz
 """,
     "score": """\
   jaxsumrate score drops.npz --powers mine.npy --plot shares.png
   jaxsumrate score test.mat --users 10 --amplitude --noise 1 --p-max 1 --powers mine.csv
+  jaxsumrate score channels.npy --beams --noise 0.1 --total-power 2 --powers beams.npy
 """,
     "simulate": """\
   jaxsumrate simulate --drops 100 --users 5 --out drops.npz --plot layout.png
@@ -75,7 +77,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add_results(solve, TOLERANCES["solve"], seconds=60)
 
     score = command("score", "grade any powers against the best found and a proved bound")
-    score.add_argument("--powers", metavar="FILE", required=True, help="a row or column per drop")
+    score.add_argument(
+        "--powers", metavar="FILE", required=True, help="a row or column per drop; or beams"
+    )
     _add_reading(score, carriers=True)
     against = "grade even a schedule of True and False against the best of all powers"
     _add_levels(score).add_argument("--continuous", action="store_true", help=against)
@@ -188,6 +192,9 @@ def _add_reading(parser: argparse.ArgumentParser, carriers: bool = False) -> Non
         text = "the stack is one network's carriers, and limits hold for each user's sum over them"
         end = "first or last may follow, as for --batch-axis"
         add("--carriers", action="store_true", help=f"{text}; {end}")
+        text = "the matrix holds one transmitter's complex channels, [users, antennas]"
+        end = "choose or grade its beams under --total-power; --transpose reads [antennas, users]"
+        add("--beams", action="store_true", help=f"{text}: {end}")
 
 
 def _add_levels(parser: argparse.ArgumentParser) -> Any:

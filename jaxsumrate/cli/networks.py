@@ -17,6 +17,12 @@ def read(options: argparse.Namespace) -> tuple[Network, Any]:
     network = read_network(options.file, **reading_options(options))
     if network.problem is None:
         raise ValueError(f"{options.file}: every drop is bad; drop 0: {network.faults[0]}")
+    warn_about(network)
+    return network, network.problem
+
+
+def warn_about(network: Network) -> None:
+    """Reports the cautions, the bad drops and the users who are off."""
     for caution in network.cautions:
         warn(f"caution: {caution}")
     if network.faults:
@@ -25,7 +31,6 @@ def read(options: argparse.Namespace) -> tuple[Network, Any]:
         warn(f"drop {index} is left out: {fault}{more}")
     for reason, who in why_off(network).items():
         warn(_who_is_off(network, who, reason))
-    return network, network.problem
 
 
 def why_off(network: Network) -> dict[str, np.ndarray]:

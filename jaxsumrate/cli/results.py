@@ -13,11 +13,11 @@ from jaxsumrate.files import saving
 from jaxsumrate.files.loading import Network
 from jaxsumrate.objectives import levels
 
-MISSING = {"f": np.nan, "U": "invalid"}
+MISSING = {"f": np.nan, "c": np.nan, "U": "invalid"}
 # The flags that a result records, beside those that say how the file was read.
 SETTINGS = ("command", "file", "method", "effort", "certify", "powers", "max_seconds")
 # These are recorded only where they are given.
-OPTIONAL = ("levels", "continuous", "carriers")
+OPTIONAL = ("levels", "continuous", "carriers", "beams")
 
 
 def settle(options: Namespace, network: Network) -> None:

@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> int:
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             met = np.min(found["sinr"] / np.expm1(low), axis=1, initial=1, where=low > 0)
         found["target_share"] = np.where(infeasible, met, 1.0)
-    _warn_of_shortfalls(found | {"levels": options.levels})
+    warn_of_shortfalls(found | {"levels": options.levels})
 
     iterates = options.plot and options.method != "auto"
     if iterates and (network.drops or infeasible.any()):
@@ -95,7 +95,8 @@ def _solve(problems: Any, goal: Goal, options: argparse.Namespace) -> Solution:
     return Solution(*cache.call_traced_once(name, solve_all, fields))
 
 
-def _warn_of_shortfalls(found: report.Fields) -> None:
+def warn_of_shortfalls(found: report.Fields) -> None:
+    """A line for each way in which some drops fall short."""
     infeasible, missed = found["status"] == "infeasible", found["status"] == "not_found"
     if infeasible.any() and "target_share" in found:
         where = f"{results.in_drops(infeasible)}; in the worst" if len(infeasible) > 1 else ":"

@@ -32,7 +32,7 @@ class Network(NamedTuple):
     Attributes:
         problem: NumPy arrays with a leading axis over the sound drops; None if there are none.
             What the drops share is a read-only view of one copy. It is a `Problem`, or on
-            carriers a `CarrierProblem`.
+            carriers a `CarrierProblem`, or for beams a `Downlink`.
         drops: how many the file has, or None if it is a single network.
         faults: why each drop that is left out is, by its index.
         labels: the users' names, if the file gives them.
@@ -201,7 +201,9 @@ def _read_contents(
     if not contents.is_workspace and not mapping:
         names.require_known(found, settled)
 
-    matrix = _read(kind, held[kind], lambda x: sheets.matrix(x, reading.users, reading.batch_axis))
+    matrix = read_table(
+        kind, held[kind], lambda x: sheets.matrix(x, reading.users, reading.batch_axis)
+    )
     values = units.quantity(kind, matrix.values).values
     axes = find_axes(kind, values.shape, reading)
     gains = building.as_power_gains(kind, axes.matrices(values), reading.scale, reading.transpose)
@@ -212,7 +214,9 @@ def _read_contents(
         if key == kind:
             return matrix._replace(values=gains)
         stacked = axes.carriers or axes.drops
-        table = _read(key, held[key], lambda sheet: sheets.per_user(sheet, key, users, stacked))
+        table = read_table(
+            key, held[key], lambda sheet: sheets.per_user(sheet, key, users, stacked)
+        )
         # A cell array has the drops first, wherever the matrix has them.
         is_moved = axes.last and held[key].drop_axis is not None
         return Table(np.moveaxis(table.values, 0, -1)) if is_moved else table
@@ -245,7 +249,8 @@ def _read_contents(
     raise failures[0]
 
 
-def _read(key: str, variable: Variable, read_sheet: Callable[[Sheet], Table]) -> Table:
+def read_table(key: str, variable: Variable, read_sheet: Callable[[Sheet], Table]) -> Table:
+    """The values of a variable. If it is a sheet, `read_sheet` finds them."""
     value = variable.read()
     try:
         return read_sheet(value) if isinstance(value, Sheet) else Table(value)
@@ -263,7 +268,7 @@ def _network(
 ) -> Network:
     kind, stored = assignment.kind, {key: table.values for key, table in tables.items()}
     gains = stored.pop(kind)
-    fields, unit = _arrays(stored, overrides, axes)
+    fields, unit = arrays_by_drop(stored, overrides, axes)
     problem, faults = building.build(kind, {kind: gains, **fields})
     if faults and axes.drops is None:
         raise ValueError(faults[0] + " (counted after --transpose)" * reading.transpose)
@@ -288,7 +293,7 @@ def _network(
     )
 
 
-def _arrays(
+def arrays_by_drop(
     stored: dict[str, Any], overrides: dict[str, Any], axes: Axes
 ) -> tuple[dict[str, np.ndarray], str | None]:
     """Each field but the matrix, with the drops first, and the one unit of their powers."""

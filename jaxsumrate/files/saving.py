@@ -35,7 +35,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 
 def to_json(fields: Mapping[str, Any]) -> str:
-    """Strict JSON, with null for any number that is not finite."""
+    """Strict JSON, with null for any number that is not finite. Complex ones are text: "1+2j"."""
 
     def plain(value: Any) -> Any:
         if hasattr(value, "tolist"):
@@ -44,6 +44,8 @@ def to_json(fields: Mapping[str, Any]) -> str:
             return {key: plain(inner) for key, inner in value.items()}
         if isinstance(value, list | tuple):
             return [plain(inner) for inner in value]
+        if isinstance(value, complex):
+            return f"{value.real!r}{value.imag:+}j" if np.isfinite(value) else None
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(plain(fields), allow_nan=False)

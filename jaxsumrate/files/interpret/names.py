@@ -82,7 +82,7 @@ def assign(
     if "bk" in names and kind != "ck":
         raise ValueError("bk goes with ck: name that matrix with --var ck=NAME")
     names[kind] = matrix
-    free = [n for n in free if n != matrix and (not _is_note(n) or _scope(n) == _scope(matrix))]
+    free = [n for n in free if n != matrix and (not _is_note(n) or scope_of(n) == scope_of(matrix))]
 
     def claim(key: str, found: list[str]) -> None:
         if len(found) == 1 and key not in names and key not in mapping:
@@ -98,20 +98,20 @@ def assign(
     keys += [] if contents.is_workspace else [*RATE_LIMITS, "fairness"]
     claim("format_version", [name for name in free if name == "format_version"])
     # The matrix's own struct or group comes before the file's top level.
-    near = list(dict.fromkeys([_scope(matrix), ""]))
+    near = list(dict.fromkeys([scope_of(matrix), ""]))
     for scope in near:
         for key in exact:
             claim(key, [name for name in free if name == scope + key])
         for key in keys:
             claim(key, [name for name in free if name == scope + key])
-            claim(key, [name for name in free if _scope(name) == scope and _spells(name, key)])
+            claim(key, [name for name in free if scope_of(name) == scope and _spells(name, key)])
 
     # Looser guesses only fill what the call cannot do without, and never from another network.
-    foreign = {_scope(name) for name in free if _scope(name) not in near and is_square(name)}
+    foreign = {scope_of(name) for name in free if scope_of(name) not in near and is_square(name)}
     for group in ((noise,), LIMITS):
         if not {*names, *given} & {*group}:
             for key in group:
-                claim(key, [n for n in free if _scope(n) not in foreign and _may_mean(n, key)])
+                claim(key, [n for n in free if scope_of(n) not in foreign and may_mean(n, key)])
 
     names = {key: name for key, name in names.items() if key not in given}
     guessed = [key for key, name in names.items() if key not in mapping and name not in (key, BARE)]
@@ -132,7 +132,7 @@ def require_complete(contents: Contents, assignment: Assignment, present: Collec
                 f"{name!r} looks like decibels: give {key} by its flag, with a unit; "
                 for name in assignment.unused
                 for key in keys
-                if is_in_decibels(name) and _may_mean(_without_decibels(name), key)
+                if is_in_decibels(name) and may_mean(_without_decibels(name), key)
             ]
             raise ValueError(f"{advice}; {''.join(decibels[:1])}{holdings(contents)}")
     if "self_interference" in present and assignment.kind != "gains":
@@ -177,7 +177,7 @@ def holdings(contents: Contents) -> str:
 
 def is_key(name: str) -> bool:
     """Whether the name may stand for a part of the network."""
-    return any(_may_mean(name, key) for key in KEYS)
+    return any(may_mean(name, key) for key in KEYS)
 
 
 def is_in_decibels(name: str) -> bool:
@@ -263,7 +263,7 @@ def _resembles(name: str, keys: Collection[str]) -> str | None:
     for key in keys:
         likeness = difflib.SequenceMatcher(None, word, _plain(key)).ratio()
         # The first letter keeps "heights" from "weights".
-        if _may_mean(name, key) or (word[:1] == key[0] and likeness >= LIKENESS):
+        if may_mean(name, key) or (word[:1] == key[0] and likeness >= LIKENESS):
             return key
     return None
 
@@ -272,16 +272,17 @@ def _spells(name: str, key: str) -> bool:
     return _plain(name) == _plain(key)
 
 
-def _may_mean(name: str, key: str) -> bool:
+def may_mean(name: str, key: str) -> bool:
+    """Whether the name is the key in another spelling, or a synonym of it."""
     return _spells(name, key) or _plain(name) in SYNONYMS.get(key, ())
 
 
 def _plain(name: str) -> str:
     """The name without its struct or group, its capitals, and its spaces or underscores."""
-    return re.sub(r"[\W_]", "", name.removeprefix(_scope(name)).lower())
+    return re.sub(r"[\W_]", "", name.removeprefix(scope_of(name)).lower())
 
 
-def _scope(name: str) -> str:
+def scope_of(name: str) -> str:
     """The struct or group around a variable, with its dot."""
     return name[: name.rfind(".") + 1]
 

@@ -123,7 +123,7 @@ def _stored(contents: Contents, name: str, network: Network) -> _Stored:
         return _Stored(Table(value), unit, drops_first, beside)
     header = next(iter(value.rows.values())).cells() if value.rows else []
     if any(header[: len(columns)] == columns for columns in RESULT_COLUMNS):
-        return _saved_result(value, header, network)
+        return saved_result(value, header, network)
     *stack, users = network.axes.of_powers
     if max(stack) < math.prod(stack):
         raise ValueError("a table has no room for drops of carriers: give an array of three axes")
@@ -148,7 +148,8 @@ def _is_schedule(values: Any) -> bool:
     return isinstance(cells[0], bool) if cells else np.asarray(values).dtype == bool
 
 
-def _saved_result(sheet: Sheet, header: list[str], network: Network) -> _Stored:
+def saved_result(sheet: Sheet, header: list[str], network: Network) -> _Stored:
+    """The powers in a CSV that `solve` wrote, whose rows must be those of this network."""
     rows, shape = list(sheet.rows.values())[1:], network.axes.of_powers
     if header.index("power") != len(shape):
         advice = "has no carriers: leave out" if network.axes.carriers else "has carriers: pass"
