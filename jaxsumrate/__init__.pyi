@@ -40,6 +40,7 @@ from .solvers.hsd import hsd_rate as hsd_rate
 from .solvers.hsd import hsd_sinr as hsd_sinr
 from .solvers.methods import alpha_fair as alpha_fair
 from .solvers.methods import max_min as max_min
+from .solvers.methods import max_product as max_product
 from .solvers.methods import maximise as maximise
 from .solvers.methods import solve as solve
 from .solvers.solution import Solution as Solution

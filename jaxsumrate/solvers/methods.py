@@ -1,4 +1,4 @@
-"""`solve`, `maximise`, `alpha_fair` and `max_min`: a problem in, feasible powers out."""
+"""`solve`, `maximise`, and the objectives that have a name: a problem in, feasible powers out."""
 
 import functools
 
@@ -14,6 +14,7 @@ from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives import carriers as carrier_objective
 from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.objectives.fairness import Fairness
+from jaxsumrate.objectives.product import Product
 from jaxsumrate.objectives.utility import Utility
 from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import (
@@ -151,6 +152,18 @@ def alpha_fair(
         raise ValueError(f"alpha must be a scalar (vmap over several), not of shape {order.shape}")
     utility = Fairness(order, not checks.is_traced(order) and bool(order >= 1))
     return maximise(problem, utility, min_rates=min_rates, max_rates=max_rates, effort=effort)
+
+
+def max_product(
+    problem: Problem, *, min_rates: ArrayLike | None = None, max_rates: ArrayLike | None = None
+) -> Solution:
+    """Maximises `Σ w log SINR`, the logarithm of a weighted product of the SINRs.
+
+    That is concave in the log powers, so a converged answer is the global optimum. Users who are
+    off, or of no weight, are left out. The solution's `sum_rate` is still `Σ w r`.
+    """
+    problem = single_affine(problem, "max_product")
+    return maximise(problem, Product(), min_rates=min_rates, max_rates=max_rates)
 
 
 def max_min(problem: AnyProblem) -> Solution:
