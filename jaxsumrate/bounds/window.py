@@ -44,15 +44,14 @@ def costs_to_go(objective: LevelObjective, line: Line, multipliers: Array, width
     places, by_end = jnp.argsort(line.order), jnp.argsort(line.ends)
     firsts = jnp.searchsorted(line.ends[by_end], jnp.arange(users + 1), method="compare_all")
     old, new = _bits(width // 2), _bits(width - width // 2)
-    states = np.arange(2**width, dtype=np.int32).reshape(len(new), len(old))
+    shape, states = (len(new), len(old)), 2 ** (width - 1)
 
     def add_rate(place: Array, turn: Array, totals: Array) -> Array:
         link = by_end[turn]
-        window = lax.dynamic_slice_in_dim(louder[link], place, width)
-        heard = (new @ window[width // 2 :] + floor[link])[:, None] + (old @ window[: width // 2])[
-            None
-        ]
-        is_on = (_states(states.shape) >> (places[link] - place + width - 1).astype(jnp.int32)) & 1
+        older, newer = jnp.split(lax.dynamic_slice_in_dim(louder[link], place, width), [width // 2])
+        heard = (new @ newer + floor[link])[:, None] + (old @ older)[None]
+        own_bit = (places[link] - place + width - 1).astype(jnp.int32)
+        is_on = lax.iota(jnp.int32, 2 * states).reshape(shape) >> own_bit & 1
         sinr = jnp.where(is_on == 1, high[link], low[link]) / heard * (1 + margin)
         is_short = False if objective.min_sinr is None else sinr < objective.min_sinr[link]
         sinr = sinr if objective.max_sinr is None else jnp.minimum(sinr, objective.max_sinr[link])
@@ -63,14 +62,14 @@ def costs_to_go(objective: LevelObjective, line: Line, multipliers: Array, width
 
     def decide(count: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
         (later, tables), place = carried, users - 1 - count
-        totals = jnp.repeat(later, 2).reshape(states.shape)
+        totals = jnp.repeat(later, 2).reshape(shape)
         add = functools.partial(add_rate, place)
         off, on = lax.fori_loop(firsts[place], firsts[place + 1], add, totals).reshape(2, -1)
         best = jnp.maximum(off, on - costs[place])
         return best, tables.at[place].set(_rounded_up(best + slack))
 
-    tables = jnp.zeros((users + 1, states.size // 2), jnp.float32)
-    return lax.fori_loop(0, users, decide, (jnp.zeros(states.size // 2), tables))[1]
+    tables = jnp.zeros((users + 1, states), jnp.float32)
+    return lax.fori_loop(0, users, decide, (jnp.zeros(states), tables))[1]
 
 
 def _bits(count: int) -> np.ndarray:
@@ -78,13 +77,8 @@ def _bits(count: int) -> np.ndarray:
     return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(float)
 
 
-def _states(shape: tuple[int, ...]) -> Array:
-    return lax.iota(jnp.int32, shape[0] * shape[1]).reshape(shape)
-
-
 def _rounded_up(values: Array) -> Array:
     single = jnp.finfo(jnp.float32)
     raised = values * (1 + jnp.sign(values) * float(single.eps)) + 2 * float(single.tiny)
-    return jnp.where(values > -jnp.inf, jnp.maximum(raised, float(single.min)), values).astype(
-        jnp.float32
-    )
+    raised = jnp.where(values > -jnp.inf, jnp.maximum(raised, float(single.min)), values)
+    return raised.astype(jnp.float32)

@@ -89,9 +89,8 @@ def examine(
     off = Prefix(is_on, decided + 1, latest >> 1)
     # A link with one level has no second half. An ended prefix stands in, and is closed at once.
     has_choice = (is_next & (objective.levels[:, :1] < objective.levels[:, -1:])).any(axis=0)
-    on = Prefix(
-        is_on | is_next, jnp.where(has_choice, decided + 1, len(order)), latest >> 1 | newest
-    )
+    following = jnp.where(has_choice, decided + 1, len(order))
+    on = Prefix(is_on | is_next, following, latest >> 1 | newest)
     return (off, on), jnp.where(is_feasible & (decided < len(order)), bounds, -jnp.inf), incumbent
 
 

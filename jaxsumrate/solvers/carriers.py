@@ -146,9 +146,8 @@ def _search(
 
     given = KktPoint(_fitted(objective, start), jnp.zeros(len(limits), start.dtype))
     rounds = jnp.arange(ROUNDS if objective.min_rates is None else ROUNDS_WITH_MINIMA)
-    point, premiums = lax.scan(round_, (objective, start, (given, objective.premiums)), rounds)[0][
-        2
-    ]
+    first = objective, start, (given, objective.premiums)
+    (_, _, (point, premiums)), _ = lax.scan(round_, first, rounds)
     return dataclasses.replace(objective, premiums=premiums), point
 
 
@@ -233,10 +232,8 @@ def _finished(
         point = barrier.maximise(objective, point)
         objective = _repriced(objective, point.powers, eps**2)
         shortfalls = objective.shortfalls(objective.totals(objective.sinr(point.powers)))
-        waste = (
-            -shortfalls * objective.premiums * objective.min_rates / objective.size(point.powers)
-        )
-        error = jnp.maximum(shortfalls, jnp.minimum(-shortfalls, waste)).max()
+        stakes = objective.premiums * objective.min_rates / objective.size(point.powers)
+        error = jnp.maximum(shortfalls, -shortfalls * jnp.minimum(stakes, 1)).max()
         return objective, point, error, passes + 1
 
     return lax.while_loop(goes_on, again, (objective, point, one, 0 * one))[:3]

@@ -42,6 +42,7 @@ def _rounded(problem: Problem, trace: Trace) -> Trace:
     if len(problem.budgets):
         order = jnp.argsort(-problem.weights * jnp.log1p(sinr(problem, powers)))
         powers = lax.scan(admit, jnp.zeros_like(powers), order)[0]
+    # NaN in the iterates makes no decision, and must show in the status.
     changed = jnp.mean(decisions[0] != decisions[-1], dtype=powers.dtype)
     return trace._replace(
         solution=make_solution(problem, powers, changed + 0 * trace.sum_rates[-1], 0)

@@ -18,16 +18,17 @@ from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives.levels import LevelObjective
 from jaxsumrate.solvers import multistart
 from jaxsumrate.solvers.solution import Solution, Status, make_solution
+from jaxsumrate.trees import select
 
 # A search switches this share of the users, the most promising first, and at least that many
 # users or pairs of them.
 SWITCHED, LEAST_SWITCHES = 0.6, 30
 # A switch is given up unless the changes that gain would make up for it at this many times their
-# gain, since one may lead to another. That saves a fifth of the steps.
+# gain, since one may lead to another.
 HOPE = 1.5
 # A change must add this many ε of the sum rate. Less may be rounding, and could go in circles.
 LEAST_GAIN = 8
-# A search ends after this many steps for each user and level, which none has come near.
+# A search ends after this many steps for each user and level, so that rounding cannot trap it.
 MAX_STEPS = 40
 
 
@@ -80,6 +81,7 @@ def solve(objective: LevelObjective, start: Array | None = None, effort: int = 1
     changes = _changes(fixed, powers)
     missed = changes.gains.max(where=changes.excesses == 0, initial=0)
     residual = missed / jnp.maximum(value, optimality.floor(powers.dtype))
+    # A traced level that is not allowed has become NaN, and must show in the status.
     residual = jnp.where(is_possible, residual, 0) + 0 * fixed.levels.sum()
     solution = make_solution(objective.problem, found, residual, optimality.tolerance(powers.dtype))
     if objective.max_sinr is not None:
@@ -130,19 +132,14 @@ def _search(
 
 def _step(objective: LevelObjective, state: State, roughly: bool) -> State:
     powers, users, least = state.powers, jnp.arange(len(state.powers)), objective.levels[:, 0]
-    value, (targets, gains, excesses) = (
-        objective.value(powers),
-        _changes(objective, powers, roughly),
-    )
+    targets, gains, excesses = _changes(objective, powers, roughly)
+    value = objective.value(powers)
     loads = matvec(objective.problem.budgets, powers)
     excess = _excess(objective, objective.sinr(powers)[:, None], loads[:, None])[0]
     clearly = LEAST_GAIN * float(jnp.finfo(jnp.float32 if roughly else powers.dtype).eps) * value
 
     is_record = (excess == 0) & (value > state.value + clearly)
-    best, record = (
-        jnp.where(is_record, powers, state.best),
-        jnp.where(is_record, value, state.value),
-    )
+    best, record = select(is_record, (powers, value), (state.best, state.value))
     # A user who is on is switched to its lowest level, and one who is off to its best other one.
     is_switch = (targets != powers[None]) & ((targets == least[None]) | (powers == least)[None])
     worth = jnp.where(is_switch, gains, -jnp.inf)
