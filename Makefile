@@ -46,6 +46,7 @@ bench: $(READY)
 	$(RUN) experiments/benchmarks/schedules.py
 	$(RUN) experiments/benchmarks/carriers.py
 	$(RUN) experiments/benchmarks/beams.py
+	$(RUN) experiments/benchmarks/objectives.py
 	$(RUN) experiments/benchmarks/certificates.py $(if $(CHANNELS),--channels "$(CHANNELS)")
 
 clean:

@@ -1,4 +1,4 @@
-"""The rate region of two users, convex and not, with the path of Algorithm 1 and the optimum."""
+"""The rate region of two users, convex and not, with Algorithm 1's path and time sharing."""
 
 from typing import Any
 
@@ -31,6 +31,20 @@ def is_convex(edge: np.ndarray) -> bool:
     return bool(np.all(x[:-1] * y[1:] >= y[:-1] * x[1:]))
 
 
+def fairest(problem: jsr.Problem) -> dict[str, np.ndarray]:
+    """The proportionally fair rates without time sharing and with it, and what the latter mixes."""
+    mixture = jsr.time_share(problem, alpha=1)
+    mixed = np.log1p(jax.vmap(jsr.sinr, (None, 0))(problem, mixture.powers))
+    plain = np.asarray(jsr.alpha_fair(problem, 1).rates)
+    return {"fair": plain[None], "fair in time": mixture.rates[None], "mixed": mixed}
+
+
+def gain_from_sharing(curves: dict[str, np.ndarray]) -> float:
+    """In per cent of the rates' weighted geometric mean."""
+    ratios = np.log(curves["fair in time"][0] / curves["fair"][0])
+    return max(100 * np.expm1(np.average(ratios, weights=WEIGHTS)), 0)
+
+
 def draw(axes: Axes, curves: dict[str, np.ndarray]) -> None:
     edge, path, optimum = curves["frontier"], curves["path"], curves["optimum"][0]
     axes.fill(*np.vstack([[0, 0], edge]).T, facecolor="0.9", edgecolor="0.3", label="rate region")
@@ -54,6 +68,12 @@ def draw(axes: Axes, curves: dict[str, np.ndarray]) -> None:
         "zorder": 5,
     }
     axes.plot(*optimum, "*", color="black", label="certified optimum", **star)
+    axes.plot(*curves["fair"].T, "s", color="0.3", markersize=7, label="fairest powers")
+    shared: dict[str, Any] = {"color": "#009e73", "markerfacecolor": "#009e73", "zorder": 6}
+    axes.plot(*curves["mixed"].T, "--", label="rates of taking turns", **shared)
+    axes.plot(*curves["fair in time"].T, "D", label="fairest with time sharing", **shared)
+    words = f"time sharing adds {gain_from_sharing(curves):.0f} %"
+    axes.text(0.97, 0.97, words, ha="right", va="top", transform=axes.transAxes)
     axes.set(xlabel="Rate of user 1 (nats per symbol)", xlim=(0, 2.2), ylim=(0, 2.2), aspect=1)
     axes.set_ylabel("Rate of user 2 (nats per symbol)")
 
@@ -68,7 +88,7 @@ def main() -> None:
             "frontier": frontier(problem, 10 if options.quick else 200),
             "path": np.asarray(jsr.hsd_rate(problem).iterates),
             "optimum": np.asarray(certificate.solution.rates)[None],
-        }
+        } | fairest(problem)
         print(f"{title}: gap {certificate.gap:.0e} nats by {certificate.proof}")
         draw(axes, curves)
         axes.set_title(f"{title}: {'convex' if is_convex(curves['frontier']) else 'not convex'}")

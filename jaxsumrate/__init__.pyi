@@ -15,6 +15,8 @@ from .carriers import CarrierProblem as CarrierProblem
 from .carriers import from_carriers as from_carriers
 from .certificates.certify import Certificate as Certificate
 from .certificates.certify import certify as certify
+from .certificates.efficiency import EfficiencyCertificate as EfficiencyCertificate
+from .certificates.efficiency import certify_efficiency as certify_efficiency
 from .eigenpair import perron as perron
 from .files.loading import load_problem as load_problem
 from .files.loading import load_study as load_study
@@ -39,6 +41,7 @@ from .solvers.fplinq import fplinq as fplinq
 from .solvers.hsd import hsd_rate as hsd_rate
 from .solvers.hsd import hsd_sinr as hsd_sinr
 from .solvers.methods import alpha_fair as alpha_fair
+from .solvers.methods import max_efficiency as max_efficiency
 from .solvers.methods import max_min as max_min
 from .solvers.methods import max_product as max_product
 from .solvers.methods import maximise as maximise
@@ -48,4 +51,6 @@ from .solvers.solution import Status as Status
 from .solvers.solution import Trace as Trace
 from .solvers.wmmse import wmmse as wmmse
 from .sweeps import sweep as sweep
+from .time_sharing import Mixture as Mixture
+from .time_sharing import time_share as time_share
 from .version import __version__ as __version__

@@ -24,6 +24,7 @@ PROOFS = {
     "water-filling": "water-filling, as if nobody were disturbed",
     "carriers": "each carrier by itself, with power at a price",
     "concavity": "branch and bound, from the concavity of the interference",
+    "Dinkelbach": "branch and bound, with power at the price of the efficiency",
     "joined": "the carriers together, as one network",
 }
 # The fields of the sum rates that a score compares with, and those of its shares of them.

@@ -23,6 +23,7 @@ LAYERS = [
     {"convexity", "objectives"},
     {"bounds", "solvers"},
     {"certificates"},
+    {"time_sharing"},
     {"grading", "plots"},
     {"cli"},
     {"__init__", "__main__"},

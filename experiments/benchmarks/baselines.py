@@ -203,3 +203,27 @@ def downlink_wmmse(channels: np.ndarray, power: float, gain: float) -> np.ndarra
         gains, values[going] = reached - values[going], reached
         going = going[gains >= gain]
     return beams
+
+
+def efficiency_by_slsqp(
+    problem: Any, static: float, costs: np.ndarray, least: np.ndarray, start: np.ndarray
+) -> float:
+    """From one start, with the minimum rates as linear limits; zero if it ends outside them."""
+    coupling, noise, p_max, budgets, weights = problem
+    targets = np.expm1(np.asarray(least))
+    rows = np.vstack(
+        [-budgets, (np.eye(len(noise)) - targets[:, None] * coupling) / noise[:, None]]
+    )
+    lowest = np.r_[-np.ones(len(budgets)), targets]
+
+    def loss(powers: np.ndarray) -> tuple[float, np.ndarray]:
+        heard, consumed = coupling @ powers + noise, static + costs @ powers
+        gain, value = weights / (heard + powers), weights @ np.log1p(powers / heard) / consumed
+        return -value, (value * costs + (gain * powers / heard) @ coupling - gain) / consumed
+
+    limits = {
+        "bounds": scipy.optimize.Bounds(0, p_max),
+        "constraints": scipy.optimize.LinearConstraint(rows, lowest + 1e-9 * (lowest != 0)),
+    }
+    found = scipy.optimize.minimize(loss, start, jac=True, method="SLSQP", tol=1e-10, **limits)
+    return -found.fun * bool(np.all(rows @ found.x >= lowest))

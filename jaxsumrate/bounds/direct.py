@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxsumrate import checks
 from jaxsumrate.bounds import interior_point, prices, transport
+from jaxsumrate.objectives import Objective
 from jaxsumrate.problem import Problem, single_affine, tightened, with_stand_ins
 
 
@@ -30,6 +31,13 @@ def interference_free_bound(problem: Problem, sinr_limits: Array | None = None) 
     # A cruder bound, which stays finite where the SINR overflows.
     crude = jnp.maximum(jnp.log(problem.p_max) - jnp.log(problem.noise), 0) + 1
     return problem.weights @ jnp.fmin(jnp.log1p(highest), crude) * (1 + prices.rounding(problem))
+
+
+def undisturbed(objective: Objective) -> Array:
+    """The interference-free bound of an objective, with its caps."""
+    highest = objective.problem.solo_sinr()
+    highest = highest if objective.max_sinr is None else jnp.minimum(highest, objective.max_sinr)
+    return interference_free_bound(objective.problem, highest)
 
 
 @jax.custom_batching.sequential_vmap

@@ -72,7 +72,7 @@ class Tolerance(NamedTuple):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C in `certify`, with the `certificate` as it stood."""
 
-    certificate: Certificate
+    certificate: Any
 
 
 def _plain(value: np.ndarray) -> Any:

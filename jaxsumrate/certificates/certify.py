@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsumrate import carriers, checks, models, stacks
 from jaxsumrate.carriers import CarrierProblem
-from jaxsumrate.certificates import driver, incumbents, ranges
+from jaxsumrate.certificates import driver, kinds, ranges
 from jaxsumrate.certificates.certificate import Certificate as Certificate
 from jaxsumrate.certificates.certificate import Interrupted, Tolerance
 from jaxsumrate.certificates.compiling import jit_once
@@ -18,6 +18,7 @@ from jaxsumrate.certificates.method import Method
 from jaxsumrate.certificates.progress import Callback, reporting
 from jaxsumrate.certificates.table import METHODS
 from jaxsumrate.general import GeneralProblem
+from jaxsumrate.objectives import efficiency
 from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.problem import (
     RANKS,
@@ -35,6 +36,19 @@ TOLERANCE, EXACT = 1e-4, Tolerance(1e-12, 1e-10)
 
 # For a small network `jax.device_put` would be a fifth of the whole call.
 _on_device = jit_once(lambda tree: tree)
+
+
+class Request(NamedTuple):
+    """The arguments of `certify`, unchecked; and for an efficiency, the two of its `costs`."""
+
+    tolerance: float | None
+    relative_tolerance: float
+    max_seconds: float
+    start: Any = None
+    min_rates: Any = None
+    max_rates: Any = None
+    levels: Any = None
+    costs: Any = None
 
 
 def certify(
@@ -71,12 +85,22 @@ def certify(
     Raises:
         KeyboardInterrupt: on Ctrl-C. Once every drop is solved, it has a `certificate` so far.
     """
+    request = Request(
+        tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates, levels
+    )
+    return proved(problem, request, progress, methods)
+
+
+def proved(
+    problem: Any,
+    request: Request,
+    progress: Callback | bool | None,
+    methods: Sequence[Method] = METHODS,
+) -> Certificate:
+    """The last certificate of the driver, or the one at which it is interrupted."""
     latest = None
-    limits = {"min_rates": min_rates, "max_rates": max_rates, "levels": levels}
     with reporting(progress) as report:
-        stages = _stages(
-            problem, tolerance, relative_tolerance, max_seconds, start, limits, report, methods
-        )
+        stages = _stages(problem, request, report, methods)
         try:
             for latest in stages:  # noqa: B007
                 pass
@@ -103,25 +127,16 @@ def narrow(
     max_rates: ArrayLike | None = None,
 ) -> Iterator[Certificate]:
     """Yields each certificate on the way to that of `certify`. A stack's share their arrays."""
-    limits = {"min_rates": min_rates, "max_rates": max_rates, "levels": None}
-    stages = _stages(
-        problem, tolerance, relative_tolerance, max_seconds, start, limits, bool, METHODS
-    )
-    return (_shaped(stage, problem) for stage in stages)
+    request = Request(tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates)
+    return (_shaped(stage, problem) for stage in _stages(problem, request, bool, METHODS))
 
 
 def _stages(
-    problem: Any,
-    tolerance: float | None,
-    relative_tolerance: float,
-    max_seconds: float,
-    start: ArrayLike | None,
-    limits: dict[str, Any],
-    report: Callback,
-    methods: Sequence[Method],
+    problem: Any, request: Request, report: Callback, methods: Sequence[Method]
 ) -> Generator[Certificate, None, None]:
     """Checks the arguments, and hands them to the driver as a stack with one axis."""
-    wanted = _checked_tolerance(tolerance, relative_tolerance, limits["levels"] is not None)
+    tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates, levels, costs = request
+    wanted = _checked_tolerance(tolerance, relative_tolerance, levels is not None)
     require_problem(problem, "certify", carriers=True)
     if checks.is_traced(problem):
         raise ValueError(
@@ -130,14 +145,14 @@ def _stages(
         )
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
-    shares = level_objective.checked(problem, limits["levels"])
-    eps = level_objective.rounding(problem, limits["levels"])
+    shares = level_objective.checked(problem, levels)
+    eps = level_objective.rounding(problem, levels)
     problem = _checked_stack(problem)
     axes = problem.weights.shape[:-1]
     drops = math.prod(axes)
-    if limits["min_rates"] is not None or limits["max_rates"] is not None:
+    if min_rates is not None or max_rates is not None:
         refuse_general(problem, "a rate limit")
-    rates = rate_limits.checked(problem, limits["min_rates"], limits["max_rates"])
+    rates = rate_limits.checked(problem, min_rates, max_rates)
     starts = None if start is None else shaped_like_powers(problem, "start", start)
     if isinstance(problem, GeneralProblem):
         for drop in range(drops):
@@ -146,13 +161,13 @@ def _stages(
         # Levels are shares of `p_max` as it was given.
         problem = tightened(problem) if shares is None else problem
         ranges.require_provable(problem)
-    problem, rates, starts = jax.tree.map(
-        lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, rates, starts)
-    )
-    levels = None
+    variant: kinds.Variant = None if costs is None else efficiency.checked(problem, *costs)
     if shares is not None:
-        levels = incumbents.Levels(np.tile(shares, (drops, 1)), np.full(drops, eps, float))
-    return driver.run(problem, rates, starts, wanted, max_seconds, methods, report, levels)
+        variant = kinds.Levels(np.tile(shares, (*axes, 1)), np.full(axes, eps))
+    problem, rates, starts, variant = jax.tree.map(
+        lambda x: x.reshape(drops, *x.shape[len(axes) :]), (problem, rates, starts, variant)
+    )
+    return driver.run(problem, rates, starts, wanted, max_seconds, methods, report, variant)
 
 
 def _checked_stack(problem: Any) -> Any:

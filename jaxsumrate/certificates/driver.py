@@ -8,6 +8,7 @@ import numpy as np
 from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates import compiling, incumbents, turns
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
+from jaxsumrate.certificates.kinds import Variant
 from jaxsumrate.certificates.ledger import Ledger
 from jaxsumrate.certificates.method import Method, Step
 from jaxsumrate.certificates.progress import COMPILING, SOLVING, Callback, Progress
@@ -27,7 +28,7 @@ def run(
     max_seconds: float,
     methods: Sequence[Method],
     report: Callback,
-    levels: incumbents.Levels | None = None,
+    variant: Variant = None,
 ) -> Generator[Certificate, None, None]:
     """Yields the certificate of `[drops, ...]` problems after each step, updated in place."""
     drops = len(problems.weights)
@@ -35,7 +36,7 @@ def run(
     with compiling.stopwatch(lambda: report(now._replace(activity=COMPILING))) as clock:
         report(now)
         began = clock()
-        tasks = incumbents.tasks(problems, limits, levels)
+        tasks = incumbents.tasks(problems, limits, variant)
         methods = [method for method in methods if method.kind is type(tasks.optimistic)]
         ledger = Ledger(tasks, starts, tolerance, [method.proof for method in methods])
         seconds = max_seconds - (clock() - began) / drops

@@ -10,18 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsumrate.bounds import prices
-from jaxsumrate.bounds.direct import interference_free_bound
+from jaxsumrate.bounds.direct import interference_free_bound, undisturbed
 from jaxsumrate.certificates.compiling import jit_once, jit_search
+from jaxsumrate.certificates.kinds import KINDS, Variant, objective_of
 from jaxsumrate.certificates.method import Incumbent
-from jaxsumrate.general import GeneralProblem
-from jaxsumrate.objectives import Objective, concave
-from jaxsumrate.objectives import carriers as carrier_objective
-from jaxsumrate.objectives import levels as level_objective
-from jaxsumrate.objectives.carriers import CarrierObjective
+from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives.concave import ConcaveObjective
+from jaxsumrate.objectives.efficiency import EfficiencyObjective
 from jaxsumrate.optimality import KktPoint
 from jaxsumrate.problem import Problem, with_stand_ins
-from jaxsumrate.solvers import carriers, local_search, methods, multistart, rate_limits
+from jaxsumrate.solvers import methods, multistart, rate_limits
 from jaxsumrate.solvers.rate_limits import RateLimits, Reduction
 from jaxsumrate.solvers.solution import Solution, Status
 from jaxsumrate.trees import take
@@ -54,13 +52,6 @@ class Task(NamedTuple):
     rounding: Any
 
 
-class Levels(NamedTuple):
-    """The `[drops, L]` shares of `p_max`, and for each drop the rounding that it came with."""
-
-    shares: Any
-    eps: Any
-
-
 def batches(problems: Any) -> list[np.ndarray]:
     """The drops of each batch. The last drop fills the last batch, so that all have one size."""
     drops, users = problems.weights.shape
@@ -69,10 +60,10 @@ def batches(problems: Any) -> list[np.ndarray]:
     return [np.minimum(first + np.arange(size), drops - 1) for first in range(0, drops, size)]
 
 
-def tasks(problems: Any, limits: RateLimits, levels: Levels | None) -> Task:
+def tasks(problems: Any, limits: RateLimits, variant: Variant) -> Task:
     """The tasks of a stack, as NumPy arrays."""
-    if levels is not None or not isinstance(problems, Problem):
-        return _for_each_drop(_as_given, problems, problems, limits, levels)
+    if variant is not None or not isinstance(problems, Problem):
+        return _for_each_drop(_as_given, problems, problems, limits, variant)
     if limits.min_rates is None and limits.max_rates is None:
         objective, nothing = Objective(with_stand_ins(problems)), np.zeros(len(problems.noise))
         return Task(problems, None, objective, objective, nothing, nothing)
@@ -88,7 +79,7 @@ def first(tasks: Task, starts: np.ndarray | None) -> tuple[Solution, Incumbent, 
 
 def values(objectives: Objective, powers: np.ndarray) -> np.ndarray:
     """What each drop's powers are worth, whether they are feasible or not."""
-    if isinstance(objectives, ConcaveObjective):
+    if isinstance(objectives, ConcaveObjective | EfficiencyObjective):
         return np.asarray(_values(objectives, powers))
     # On the host, since for a small problem a call costs more than its work.
     coupling, noise, _, _, weights = map(np.asarray, objectives.problem)
@@ -115,7 +106,7 @@ def _polish(task: Task, powers: Array, slack: float) -> tuple[Solution, Incumben
 
 
 best_of = jit_once(multistart.best_of)
-_values = jit_once(jax.vmap(Objective.value))
+_values = jit_once(jax.vmap(lambda objective, powers: objective.value(powers)))
 
 
 def _reduced(problem: Problem, limits: RateLimits) -> Task:
@@ -129,40 +120,17 @@ def _reduced(problem: Problem, limits: RateLimits) -> Task:
     return Task(problem, exact, next(objectives), next(objectives), granted, rounding)
 
 
-def _as_given(problem: Any, limits: RateLimits, levels: Levels | None) -> Task:
-    """Nothing is reduced away: levels and carriers keep their minimum rates."""
-    objective: Objective
-    if isinstance(problem, GeneralProblem):
-        objective = concave.objective(problem)
-    elif levels is None:
-        objective = carrier_objective.objective(problem, limits.min_rates)
-    else:
-        objective = level_objective.objective(problem, levels.shares, *limits, levels.eps)
+def _as_given(problem: Any, limits: RateLimits, variant: Variant) -> Task:
+    """The other kinds of objective see to their rate limits themselves."""
+    objective = objective_of(problem, limits, variant)
     return Task(problem, None, objective, objective, jnp.zeros(()), jnp.zeros(()))
 
 
 def _searched(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
-    """`_first` for the other kinds of objective, which search from a given start too."""
-    objective: Any = task.exact
-    if isinstance(objective, CarrierObjective):
-        solution, multipliers = carriers.solve(task.problem, objective, start)
-        bound = task.problem.weights @ objective.solo_rates()
-        bound *= 1 + prices.rounding(objective.problem)
-    else:
-        if isinstance(objective, ConcaveObjective):
-            solution = methods.best_of_general(objective.general, start)
-        else:
-            solution = local_search.solve(objective, start)
-        multipliers, bound = jnp.zeros(len(objective.problem.budgets)), _undisturbed(objective)
-    is_feasible = solution.status < Status.NUMERICAL_FAILURE
-    value = jnp.where(is_feasible, solution.sum_rate, 0)
+    """`_first` for those, which search from a given start too."""
+    solution, multipliers, bound = KINDS[type(task.exact)].solved(task.problem, task.exact, start)
+    value = jnp.where(solution.status < Status.NUMERICAL_FAILURE, solution.sum_rate, 0)
     return solution, Incumbent(solution.powers, value, multipliers), bound
-
-
-def _undisturbed(objective: Objective) -> Array:
-    highest = objective.problem.solo_sinr()
-    highest = highest if objective.max_sinr is None else jnp.minimum(highest, objective.max_sinr)
-    return interference_free_bound(objective.problem, highest)
 
 
 def _first(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]:
@@ -173,7 +141,7 @@ def _first(task: Task, start: Array | None) -> tuple[Solution, Incumbent, Array]
         start = rate_limits.extra_powers(task.problem, task.reduction, start)
         powers = objective.capped(objective.feasible(start))
         point = KktPoint(powers, jnp.zeros(len(objective.constrained(powers).budgets)))
-    return *_accepted(task, point), _undisturbed(task.optimistic)
+    return *_accepted(task, point), undisturbed(task.optimistic)
 
 
 def _accepted(task: Task, point: KktPoint) -> tuple[Solution, Incumbent]:

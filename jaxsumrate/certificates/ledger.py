@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsumrate.bounds import prices
-from jaxsumrate.certificates import incumbents, ranges
+from jaxsumrate.certificates import incumbents, kinds, ranges
 from jaxsumrate.certificates.certificate import Certificate, Tolerance
 from jaxsumrate.certificates.incumbents import Task
 from jaxsumrate.certificates.method import Standing, Step
-from jaxsumrate.objectives import Objective
-from jaxsumrate.objectives.carriers import CarrierObjective
-from jaxsumrate.objectives.concave import ConcaveObjective
-from jaxsumrate.objectives.levels import LevelObjective
 from jaxsumrate.solvers.solution import Status
 from jaxsumrate.trees import put, take
 
@@ -23,13 +19,6 @@ LEAST_GAP = 64
 SLACK = 1e-10
 # A bound that is below the incumbent by more than this many times its rounding is a fault.
 IMPOSSIBLE = 16
-# For each kind of objective: what gives the first bound, and what shows that nothing is feasible.
-FIRST_PROOFS = {
-    Objective: ("interference-free", "spectral radius"),
-    LevelObjective: ("interference-free", "least levels"),
-    CarrierObjective: ("water-filling", "water-filling"),
-    ConcaveObjective: ("interference-free", ""),
-}
 
 
 class Ledger:
@@ -50,7 +39,7 @@ class Ledger:
         solutions, self.incumbents, self.bounds = incumbents.first(tasks, starts)
         self.rounding = prices.rounding(take(tasks.optimistic.problem, 0))
         feasible = feasible & (solutions.status != Status.INFEASIBLE)
-        first, infeasible = FIRST_PROOFS[type(tasks.exact)]
+        first, infeasible = kinds.proofs(tasks.exact)
         width = np.array([first, infeasible, *proofs]).dtype
         self.certificate = Certificate(
             solutions,

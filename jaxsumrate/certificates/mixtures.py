@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+# Of the linear program, whose values are scaled to about 1, as its resources should be.
+TOLERANCE = 1e-10
+
 
 class Columns(NamedTuple):
     """Things that some parts can do. Each field has the columns first.
@@ -33,9 +36,9 @@ def best(columns: Columns, supplies: np.ndarray) -> Mixture | None:
     owners, values, uses = columns
     scale, count = max(np.abs(values).max(), np.finfo(float).tiny), len(owners)
     wholes = scipy.sparse.csr_array((np.ones(count), (owners, np.arange(count))))
-    found = scipy.optimize.linprog(
-        -values / scale, uses.T, supplies, wholes, np.ones(wholes.shape[0])
-    )
+    limits = scipy.sparse.csr_array(uses.T), supplies, wholes, np.ones(wholes.shape[0])
+    options = {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
+    found = scipy.optimize.linprog(-values / scale, *limits, options=options)
     if not found.success:
         return None
     return Mixture(found.x, -found.fun * scale, np.maximum(-found.ineqlin.marginals, 0) * scale)

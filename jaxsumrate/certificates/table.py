@@ -3,6 +3,7 @@
 from jaxsumrate.certificates import (
     carriers,
     components,
+    dinkelbach,
     groups,
     level_search,
     log_sinr_search,
@@ -24,4 +25,4 @@ _SEARCHES = (
 _ORDINARY = (tangents.METHOD, components.method((tangents.METHOD, *_SEARCHES)), *_SEARCHES)
 _ON_LEVELS = (window_search.METHOD, level_search.METHOD, groups.ON_LEVELS)
 _OTHERS = (*_ON_LEVELS, carriers.METHOD, *relaxations.rows(_ORDINARY), simplex_search.METHOD)
-METHODS = (*_ORDINARY, *_OTHERS)
+METHODS = (*_ORDINARY, *_OTHERS, *dinkelbach.METHODS)

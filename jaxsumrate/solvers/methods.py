@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsumrate import checks, models, optimality
 from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.general import GeneralProblem
-from jaxsumrate.objectives import Objective
+from jaxsumrate.objectives import Objective, efficiency
 from jaxsumrate.objectives import carriers as carrier_objective
 from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.objectives.fairness import Fairness
@@ -164,6 +164,30 @@ def max_product(
     """
     problem = single_affine(problem, "max_product")
     return maximise(problem, Product(), min_rates=min_rates, max_rates=max_rates)
+
+
+def max_efficiency(
+    problem: Problem,
+    static_power: ArrayLike,
+    inefficiency: ArrayLike = 1,
+    *,
+    min_rates: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    effort: int = 1,
+) -> Solution:
+    """Maximises the energy efficiency, `Σ w r / (static_power + Σ inefficiency p)`.
+
+    The keywords are those of `solve`. The solution's `sum_rate` is still `Σ w r`.
+
+    Args:
+        problem: one affine problem.
+        static_power: what the whole network consumes however little it sends: positive, and in the
+            problem's unit of power.
+        inefficiency: what each user consumes for a unit of power that it sends: a scalar or `[N]`.
+    """
+    problem = single_affine(problem, "max_efficiency")
+    utility = efficiency.checked(problem, static_power, inefficiency)
+    return maximise(problem, utility, min_rates=min_rates, start=start, effort=effort)
 
 
 def max_min(problem: AnyProblem) -> Solution:

@@ -116,6 +116,10 @@ def test_rate_region(table):
     columns = table("rate_region")
     weak, strong = columns["rate 2"][columns["curve"] == "optimum"].astype(float)
     assert weak > 1 and strong == 0
+    plain, shared = (
+        columns["rate 2"][columns["curve"] == x].astype(float) for x in ("fair", "fair in time")
+    )
+    assert shared[0] == pytest.approx(plain[0], rel=1e-2) and shared[1] > 1.05 * plain[1]
 
 
 def test_access_point_placement(table):

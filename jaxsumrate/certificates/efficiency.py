@@ -1,0 +1,65 @@
+"""`certify_efficiency`: the most efficient powers found, and a proved bound on the efficiency."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsumrate.certificates.certificate import Certificate, Interrupted
+from jaxsumrate.certificates.certify import Request, proved
+from jaxsumrate.certificates.progress import Callback
+from jaxsumrate.problem import Problem, refuse_general, require_problem
+from jaxsumrate.solvers.solution import Solution
+
+
+class EfficiencyCertificate(NamedTuple):
+    """`efficiency <= the global optimum <= upper_bound`. The rest is as in a `Certificate`.
+
+    Attributes:
+        solution: the best found. Its `sum_rate` is still `Σ w r`.
+        efficiency: that of the solution, in weighted nats for each unit of power.
+    """
+
+    solution: Solution
+    efficiency: Any
+    upper_bound: Any
+    certified: Any
+    proof: Any
+    boxes: Any
+    stopped_by: Any
+
+
+def certify_efficiency(
+    problem: Problem,
+    static_power: ArrayLike,
+    inefficiency: ArrayLike = 1,
+    *,
+    relative_tolerance: float = 1e-3,
+    max_seconds: float = 60,
+    min_rates: ArrayLike | None = None,
+    progress: Callback | bool | None = None,
+) -> EfficiencyCertificate:
+    """Runs `max_efficiency` and bounds its global optimum, on the host and in float64.
+
+    The problem may be a stack, with a `static_power` for each drop. The keywords, and what Ctrl-C
+    does, are those of `certify`.
+    """
+    require_problem(problem, "certify_efficiency")
+    refuse_general(problem, "certify_efficiency")
+    if not np.all(np.greater(relative_tolerance, 0)):
+        raise ValueError(f"relative_tolerance is {relative_tolerance}: it must be positive")
+
+    def restated(found: Certificate) -> EfficiencyCertificate:
+        """The driver has the efficiency in the place of the sum rate."""
+        solution, *rest = found
+        sum_rate = (solution.rates * np.asarray(problem.weights)).sum(axis=-1)
+        efficiency = np.asarray(solution.sum_rate)[()]
+        return EfficiencyCertificate(solution._replace(sum_rate=sum_rate), efficiency, *rest)
+
+    costs = static_power, inefficiency
+    request = Request(0, relative_tolerance, max_seconds, min_rates=min_rates, costs=costs)
+    try:
+        return restated(proved(problem, request, progress))
+    except Interrupted as interrupted:
+        interrupted.certificate = restated(interrupted.certificate)
+        raise
