@@ -17,6 +17,8 @@ from jaxsumrate.general import Function, GeneralProblem, promised_concave
 # A proof trusts a function and its slopes to this share of themselves. `mmse` may be off by that
 # many ε times the sum of the SNRs besides.
 ACCURACY, MMSE_ROUNDING = 1e-10, 16
+# A norm of one's own is tested at this many pairs of powers.
+NORM_SAMPLES = 1000
 
 
 class InterferenceCheck(NamedTuple):
@@ -122,10 +124,12 @@ def dual_uplink(
 
     xp = checks.array_module(array, noise, weights, power)
     power = xp.broadcast_to(power.reshape(()) if power.size == 1 else power, shape[:-1])
-    is_heard = xp.any(array != 0, axis=-1)
-    # A user with no channel has no weight, and a faint stand-in that keeps its F finite.
-    faint = (np.finfo(dtype).eps / power[..., None, None]) ** 0.5
-    array = xp.where(is_heard[..., None], array / noise[..., None] ** 0.5, faint)
+    array = array / noise[..., None] ** 0.5
+    # A user who could add only rounding to the sum rate has no weight, and a faint stand-in for its
+    # channel, which keeps its F finite.
+    snr, eps = _squared(array).sum(axis=-1) * power[..., None], np.finfo(dtype).eps
+    is_heard = ~(weights * snr <= eps * xp.max(weights * snr / (1 + snr), axis=-1, keepdims=True))
+    array = xp.where(is_heard[..., None], array, (eps / power[..., None, None]) ** 0.5)
     p_max = jnp.asarray(xp.broadcast_to(power[..., None], shape), dtype)
     return GeneralProblem(
         Partial(_mmse_receiver, jnp.asarray(array, np.result_type(dtype, np.complex64))),
@@ -146,7 +150,12 @@ def unit_channels(problem: Any) -> Array:
 
 
 def require_concave(problem: Any) -> None:
-    """Raises unless F is known to be concave, or is promised to be and passes the samples."""
+    """Raises unless F is known to be concave, or is promised to be and passes the samples.
+
+    A norm of one's own is sampled too.
+    """
+    if problem.norm.func not in (_sum_norm, _max_norm, _lp_norm):
+        _require_norm(problem.norm, np.asarray(problem.p_max))
     if problem.interference.func in (_best_receiver, _mmse_receiver):
         return
     if problem.interference.func is not promised_concave:
@@ -231,6 +240,23 @@ def check_interference(
             other = None if larger is None else np.asarray(larger[sample])
             return InterferenceCheck(False, name, int(user), np.asarray(powers[sample]), other)
     return InterferenceCheck(True)
+
+
+def _require_norm(norm: Function, p_max: np.ndarray) -> None:
+    draws = np.random.default_rng(0).random((4, NORM_SAMPLES, len(p_max)))
+    one, other = p_max * draws[:2] ** 3 * (draws[2:] > 0.3)
+    first, second, both, double = (
+        np.asarray(_mapped(norm, x)) for x in (one, other, one + other, 2 * one)
+    )
+    up = 1 + ACCURACY
+    faults = {
+        "does not double with the powers": ~np.isclose(double, 2 * first, rtol=ACCURACY, atol=0),
+        "falls as a power rises": ~(first <= both * up),
+        "is not convex": ~(both <= (first + second) * up),
+    }
+    for fault, where in faults.items():
+        if where.any():
+            raise ValueError(f"the norm {fault}, as near {one[where.argmax()]}: it must be a norm")
 
 
 _mapped = jax.jit(lax.map)

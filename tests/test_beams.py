@@ -52,7 +52,7 @@ MODELS = {
 
 def test_beams_reach_the_proved_optimum_with_weights_and_uneven_noise():
     rng = np.random.default_rng(0)
-    channels, power = rayleigh(rng, 40, 4, 4), 10 ** rng.uniform(0, 3, 40)
+    channels, power = rayleigh(rng, 40, 4, 4), 10 ** rng.uniform(0, 5, 40)
     noise, weights = 10 ** rng.uniform(-1, 1, (40, 4)), rng.uniform(0.2, 2, (40, 4))
     weights[0, 1], channels[1, 2], channels[2, 0] = 0, 0, channels[2, 1]
 
@@ -64,7 +64,7 @@ def test_beams_reach_the_proved_optimum_with_weights_and_uneven_noise():
     assert np.all(np.linalg.norm(found.beams, axis=(1, 2)) ** 2 <= power)
     assert not found.beams[0, 1].any() and not found.beams[1, 2].any()
     rates = rates_of(channels, np.asarray(found.beams), noise)
-    assert_allclose(found.rates, rates, atol=1e-9)
+    assert_allclose(found.rates, rates, atol=1e-8)
     assert_allclose(found.sum_rate, (weights * rates).sum(axis=1), rtol=1e-10)
 
     uplinks = models.dual_uplink(channels, noise, total_power=power, weights=weights)
@@ -195,6 +195,38 @@ def test_a_function_must_be_declared_concave_and_is_then_tested():
         assert models.check_interference(jax.random.key(0), function, np.ones(2)).holds
         with pytest.raises(ValueError, match="interference function is not concave from"):
             jsr.certify(build(function, concave=True))
+
+
+def test_a_ridge_between_like_corners_does_not_stall_the_search():
+    gains = [[4.223, 0.0534, 8.559], [1.164, 19.65, 0.0586]]
+    norm = models.lp_norm(1, np.array([0.0202, 0.586, 14.61]))
+    problem = jsr.general_problem(models.best_receiver(gains, 1), norm, [4.788, 0.175, 0.136])
+    assert jsr.certify(problem, max_seconds=20).certified
+
+
+@pytest.mark.parametrize(
+    ("norm", "cause"),
+    [
+        (lambda p: jnp.minimum(p[0] + 4 * p[1], 4 * p[0] + p[1]), "is not convex"),
+        (lambda p: (p**2).sum(), "does not double"),
+        (lambda p: jnp.abs(p[0] - p[1]) + 0.1 * p.sum(), "falls as a power rises"),
+    ],
+)
+def test_what_is_no_norm_is_caught(norm, cause):
+    with pytest.raises(ValueError, match=cause):
+        jsr.certify(jsr.general_problem(models.mmse_receiver(np.eye(2), 1), norm, np.ones(2)))
+
+
+def test_in_float32_a_faint_user_spoils_nothing_and_too_high_an_snr_shows():
+    def beamform(faint, power):
+        return jsr.beamform(
+            np.complex64([[1, 0.2j], [0.3, 1], [faint, faint]]), 0.1, total_power=power
+        )
+
+    for faint in (1e-7, 1e-10, 1e-30):
+        assert beamform(faint, 1).status_name == "converged"
+        assert beamform(faint, 1).sum_rate == pytest.approx(beamform(0, 1).sum_rate)
+    assert beamform(1, 1e7).status_name != "converged"
 
 
 @pytest.mark.parametrize(

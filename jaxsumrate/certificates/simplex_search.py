@@ -24,6 +24,9 @@ STEPS = 3
 FORGOTTEN = 0.3
 # An edge counts by the share of its ends in the mixture, plus this.
 ANY_EDGE = 0.1
+# F may bend between two ends at which it is alike. So the longest edge is taken to cause this share
+# of a cone's gap, and each other one less.
+UNSEEN = 0.02
 # Up to this many users, most searches take a few thousand cones.
 SHORT_USERS = 4
 # A cone takes N⁴ work. Beyond this many users one batch of them would take seconds, for nothing.
@@ -79,13 +82,15 @@ def examine(
     values = problem.weights @ log1p(powers / models.evaluated(problem, powers)[0])
     incumbent = batches.best_found(incumbent, powers, values)
 
-    ends = _edge(problem, simplex, mixture)
+    ends = _edge(problem, simplex, mixture, bounds - values)
     middle = sum((simplex.corners * end[None]).sum(axis=1, keepdims=True) for end in ends) / 2
     lower, upper = (Cone(jnp.where(end[None], middle, simplex.corners), mixture) for end in ends)
     return (lower, upper), bounds, incumbent
 
 
-def _edge(problem: GeneralProblem, simplex: Simplex, mixture: Array) -> tuple[Array, Array]:
+def _edge(
+    problem: GeneralProblem, simplex: Simplex, mixture: Array, gaps: Array
+) -> tuple[Array, Array]:
     """Marks the two ends of the edge along which both logarithms bend most."""
     users = len(mixture)
     if users == 1:
@@ -98,6 +103,14 @@ def _edge(problem: GeneralProblem, simplex: Simplex, mixture: Array) -> tuple[Ar
 
     bends = bend(simplex.heard) + bend(simplex.heard + simplex.corners)
     worth = (problem.weights[:, None, None] * bends).sum(axis=0)
+    sides = (simplex.corners[:, first] - simplex.corners[:, second]) / problem.p_max[:, None, None]
+    lengths = (sides**2).sum(axis=0)
+    worth += (
+        UNSEEN
+        * jnp.clip(gaps, 0, problem.weights.sum())[None]
+        * lengths
+        / lengths.max(axis=0)[None]
+    )
     chosen = is_first_largest(
         jnp.nan_to_num(worth * (mixture[first] + mixture[second] + ANY_EDGE), nan=jnp.inf)
     )

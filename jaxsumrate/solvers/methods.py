@@ -209,8 +209,11 @@ def trace(problem: Problem, method: str, start: Array | None = None) -> Trace:
 
 
 def best_of_general(problem: GeneralProblem, start: Array | None, effort: int = 1) -> Solution:
-    """An uplink with MMSE receivers and a total power has a solver of its own."""
-    if not models.is_mmse_uplink(problem) or effort > 1:
+    """An uplink with MMSE receivers and a total power has a solver of its own.
+
+    That loses digits as the SNR grows, and float32 has none to spare.
+    """
+    if not models.is_mmse_uplink(problem) or effort > 1 or problem.weights.dtype != jnp.float64:
         return cutting_planes.solve(problem, start, effort)
     channels, weights = lax.stop_gradient((models.unit_channels(problem), problem.weights))
     start = None if start is None else lax.stop_gradient(start / problem.p_max)

@@ -24,13 +24,13 @@ from jaxsumrate.trees import select
 # Steps of the warm-up. A user who was switched is held for the second number of them.
 STEPS, HELD_STEPS = 24, 8
 # With every set of users as a start, this many tell which is best.
-FEW_STEPS = 8
+FEW_STEPS = 12
 # A user is on if its SINR is above this.
 ON = 0.1
 # The gradient's error is at most about this many ε times the SNR of the strongest user.
 ROUNDING = 8
-# A step may lose this share of the tolerance, which is rounding.
-LOST = 1e-3
+# Beyond this error, the search itself can go wrong, so nothing counts as converged.
+COARSEST = 0.03
 
 
 class Point(NamedTuple):
@@ -57,14 +57,15 @@ def solve(
     The `channels` are `[N, antennas]`, for a noise and a total power of 1.
     """
     gram, weights = mmse.gram(channels), weights / optimality.weight_scale(weights)
-    noise = ROUNDING * jnp.finfo(weights.dtype).eps * jnp.diagonal(gram).real.max()
-    tolerance = jnp.maximum(optimality.tolerance(weights.dtype), noise)
+    noise = ROUNDING * jnp.finfo(weights.dtype).eps * (1 + jnp.diagonal(gram).real.max())
     powers = _searched(gram, weights)
     if start is not None:
         both = jnp.stack([powers, start], axis=1)
         powers = _best_warmed(gram, weights, both, False, steps=1)[0]
-    last = _finished(gram, weights, powers, tolerance)
-    return last.powers * (weights > 0), last.residual, tolerance
+    last = _finished(gram, weights, powers, noise)
+    tolerance = jnp.clip(noise, optimality.tolerance(weights.dtype), COARSEST)
+    residual = jnp.where(noise > COARSEST, jnp.maximum(last.residual, noise), last.residual)
+    return last.powers * (weights > 0), residual, tolerance
 
 
 def _searched(gram: Array, weights: Array) -> Array:
@@ -122,7 +123,7 @@ def _best_warmed(
     return powers[:, best], sinr[:, best], values[best]
 
 
-def _finished(gram: Array, weights: Array, powers: Array, tolerance: Array) -> Point:
+def _finished(gram: Array, weights: Array, powers: Array, noise: Array) -> Point:
     """Damped Newton steps. The first only examines the start, so that is compiled once."""
 
     def step(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
@@ -130,12 +131,14 @@ def _finished(gram: Array, weights: Array, powers: Array, tolerance: Array) -> P
         trial = _examined(
             gram, weights, jnp.where(steps == 0, powers, _moved(point, weights, damping))
         )
-        gains = (steps == 0) | (trial.value >= point.value * (1 - LOST * tolerance))
+        gains = (steps == 0) | (trial.value >= point.value * (1 - noise))
         damping = jnp.where(gains, damping / DAMPING_FALL, DAMPING_RISE * damping + FIRST_DAMPING)
         return select(gains, trial, point), damping, steps + 1
 
     def goes_on(state: tuple[Point, Array, Array]) -> Array:
-        return (state[0].residual > tolerance) & (state[2] < MAX_STEPS)
+        return (state[0].residual > jnp.maximum(optimality.tolerance(powers.dtype), noise)) & (
+            state[2] < MAX_STEPS
+        )
 
     one = jnp.ones((), powers.dtype)
     unknown = Point(powers, one, jnp.inf * one, powers, jnp.diag(powers), powers)
