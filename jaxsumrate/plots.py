@@ -24,11 +24,13 @@ def draw(result: Any, **display: Any) -> Any:
     """A result as a matplotlib `Figure`. It takes the arguments of `report.fields`.
 
     Powers and rates are drawn by user, or for a stack as distributions; those of one network on
-    carriers as a map. A certificate adds its bound, and the trace of one drop its iterations. A
-    score shows the feasible drops' shares.
+    carriers, or a mixture's powers, as a map. A certificate adds its bound, and the trace of one
+    drop its iterations. A score shows the feasible drops' shares.
     """
     found = report.fields(result, **display)
-    stacked, sum_rate = np.ndim(found["sum_rate"]), f"weighted sum rate ({found['unit']})"
+    own, what, unit = report.measured(found)
+    stacked = np.ndim(found["status"])
+    value = textwrap.fill(f"{what} ({unit})", TITLE_WIDTH)
     iterated = "radii" in found and not stacked
     count = 2 + ("gap" in found or iterated)
     figure = _figure(3.6 * count, 3.2)
@@ -47,18 +49,25 @@ def draw(result: Any, **display: Any) -> Any:
 
     if "feasible" in found:
         graded = found["feasible"] & np.isfinite(found["best"])
-        compare(panels[0], sum_rate, graded, report.REFERENCES | {"these powers": "sum_rate"})
+        compare(panels[0], value, graded, report.REFERENCES | {"these powers": own})
         compare(panels[1], "these powers' share of each (%)", graded, report.SHARES, 100)
         if report.choices(found) != "powers":
             figure.suptitle(f"graded against the best {report.choices(found)}", size=10)
         return figure
-    _by_user(panels[0], found, "powers", report.power_heading(found))
-    _by_user(panels[1], found, "rates", f"rate ({found['unit']} per symbol)")
+    mean, power = "mean " * ("shares" in found), report.power_heading(found)
+    if mean and not stacked:
+        _by_slot(panels[0], found, power)
+    else:
+        powers = (
+            np.einsum("dk,dkn->dn", found["shares"], found["powers"]) if mean else found["powers"]
+        )
+        _by_user(panels[0], found | {"powers": powers}, "powers", mean + power)
+    _by_user(panels[1], found, "rates", f"{mean}rate ({found['unit']} per symbol)")
     if "gap" in found:
         missed = found["status"] == "not_found"
         bounded = np.isfinite(found["upper_bound"]) & ~missed
-        keys = {"solution": "sum_rate", "proved bound": "upper_bound"}
-        compare(panels[2], sum_rate, bounded, keys)
+        keys = {"solution": own, "proved bound": "upper_bound"}
+        compare(panels[2], value, bounded, keys)
         gap = f"gap{'s' * stacked} at most {np.max(found['gap'], where=bounded, initial=0):.2e}"
         unmet = "no feasible powers were found" if np.any(missed) else report.why_unmet(found)
         panels[2].set_title(gap if bounded.any() else textwrap.fill(unmet, TITLE_WIDTH), size=10)
@@ -69,7 +78,7 @@ def draw(result: Any, **display: Any) -> Any:
         if outside.size:
             panels[2].plot(outside + 1, values[outside], "C3x", markersize=3, label="infeasible")
         panels[2].axhline(found["sum_rate"], color="black", linestyle=":", label="solution")
-        panels[2].set(xlabel="iteration", ylabel=sum_rate)
+        panels[2].set(xlabel="iteration", ylabel=value)
         panels[2].legend()
     return figure
 
@@ -127,6 +136,17 @@ def _by_carrier(axes: Any, values: np.ndarray, names: list[str], heading: str) -
     axes.figure.colorbar(image, label=heading)
     axes.set(xlabel="carrier", ylabel="user")
     axes.locator_params(integer=True, min_n_ticks=1)
+    if len(names) <= MAX_TICKS:
+        axes.set_yticks(range(len(names)), names, parse_math=False)
+
+
+def _by_slot(axes: Any, found: report.Fields, heading: str) -> None:
+    """A mixture's powers over time: each slot is as wide as its share."""
+    names = [printable(str(name)) for name in report.user_names(found)]
+    edges = np.r_[0, np.cumsum(found["shares"])], np.arange(len(names) + 1) - 0.5
+    mesh = axes.pcolormesh(*edges, found["powers"].T, cmap="Blues", vmin=0)
+    axes.figure.colorbar(mesh, label=heading)
+    axes.set(xlabel="share of the time", ylabel="user")
     if len(names) <= MAX_TICKS:
         axes.set_yticks(range(len(names)), names, parse_math=False)
 

@@ -10,6 +10,13 @@ from jaxsumrate.units import NATS
 
 Fields = dict[str, Any]
 RATES = ("rates", "sum_rate", "sum_rates", "best", "upper_bound", "gap")
+# What each objective's `value`, `best`, `upper_bound` and `gap` are. None is the sum rate.
+VALUES = {
+    None: "weighted sum rate",
+    "product": "geometric mean of the SINRs",
+    "efficiency": "energy efficiency",
+    "time-share": "fair mean of the mean rates",
+}
 PROOFS = {
     "interference-free": "the rates that the users would reach with no interference",
     "convexity": "convexity of the rate region at the active limits",
@@ -25,14 +32,16 @@ PROOFS = {
     "carriers": "each carrier by itself, with power at a price",
     "concavity": "branch and bound, from the concavity of the interference",
     "Dinkelbach": "branch and bound, with power at the price of the efficiency",
+    "mixtures": "a bound on all mixtures, with each user's rate at a price",
     "joined": "the carriers together, as one network",
 }
 # The fields of the sum rates that a score compares with, and those of its shares of them.
 REFERENCES = {"best found": "best", "proved bound": "upper_bound"}
 SHARES = {"best found": "share_of_best", "proved bound": "share_of_bound"}
 # The CSV's columns that have one value for each drop.
-SOLVED = "sum_rate status upper_bound certified proof target_share"
-GRADED = "feasible status load sum_rate best share_of_best upper_bound share_of_bound certified"
+SOLVED = "sum_rate value status upper_bound certified proof target_share"
+GRADED = """feasible status load sum_rate value best share_of_best upper_bound share_of_bound
+certified"""
 DROPS_SHOWN = 20
 # A table lists as many whole carriers as fit in this many rows, and at least one.
 CARRIER_ROWS = 32
@@ -44,7 +53,8 @@ def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
     """The fields that the command saves, as NumPy arrays with at most one axis of drops.
 
     Args:
-        result: a `Solution`, `Beams`, `Trace`, `Certificate` or `Score`, or a dictionary like this.
+        result: a `Solution`, `Beams`, `Trace`, `Certificate`, `EfficiencyCertificate`, `Mixture` or
+            `Score`, or a dictionary like this.
         bits: whether the rates are to be in bits.
         **stated: further fields. Tables and plots show the users' `labels` and the `power_unit`.
             A table also explains the status in terms of the `method` or the `levels`.
@@ -53,7 +63,25 @@ def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
     found = found | (result if isinstance(result, dict) else _arrays(result)) | stated
     unit = "bits" if bits else "nats"
     scale = NATS[unit] / NATS[str(found["unit"])]
-    return found | {key: found[key] / scale for key in RATES if key in found} | {"unit": unit}
+    scaled = ("rates", "sum_rate") if found.get("objective") == "product" else (*RATES, "value")
+    return found | {key: found[key] / scale for key in scaled if key in found} | {"unit": unit}
+
+
+def gaps(value: Any, bound: Any) -> Fields:
+    """How far the bound lies above the value."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gap = np.subtract(bound, value)
+        return {"gap": gap, "relative_gap": np.where(gap == 0, 0, gap / value)}
+
+
+def measured(found: Fields) -> tuple[str, str, str]:
+    """The key, the name and the unit of what is maximised."""
+    objective, unit = found.get("objective"), found["unit"]
+    own = {
+        "product": "linear",
+        "efficiency": f"{unit} per {found['power_unit'] or 'unit of power'}",
+    }
+    return "value" if objective else "sum_rate", VALUES[objective], own.get(str(objective), unit)
 
 
 def table(result: Any, **display: Any) -> str:
@@ -61,25 +89,31 @@ def table(result: Any, **display: Any) -> str:
     found = fields(result, **display)
     if "feasible" in found:
         return "\n".join(_grades(found))
-    rows = _drops if np.ndim(found["sum_rate"]) else _carriers if has_carriers(found) else _users
+    rows = _slots if "shares" in found else _carriers if has_carriers(found) else _users
+    rows = _drops if np.ndim(found["status"]) else rows
     return "\n".join([*rows(found), "", *_verdict(found)])
 
 
 def columns(result: Any, **display: Any) -> Fields:
     """The command's CSV, as `pandas.DataFrame` takes it: a row for each power or graded drop."""
     found = fields(result, **display)
-    by_drop = (-1, 1, 1) if has_carriers(found) else (-1, 1)
-    cells: Fields = {"drop": np.arange(np.size(found["sum_rate"])).reshape(by_drop)}
-    if has_carriers(found):
-        cells["carrier"] = np.arange(np.shape(found["powers"])[-2])[:, None]
+    layer = "slot" if "shares" in found else "carrier" if has_carriers(found) else None
+    by_drop = (-1, 1, 1) if layer else (-1, 1)
+    cells: Fields = {"drop": np.arange(np.size(found["status"])).reshape(by_drop)}
+    if layer:
+        cells[layer] = np.arange(np.shape(found["powers"])[-2])[:, None]
     if not (graded := "feasible" in found):
         cells |= {"user": np.array(user_names(found), object), "power": found["powers"]}
+    if layer == "slot":
+        cells |= {"share": found["shares"][..., None], "mean_rate": found["rates"][..., None, :]}
+    elif not graded:
         cells |= {"sinr": found["sinr"], "rate": found["rates"]}
     if "beams" in found:
         cells |= {f"beam_{n}": x for n, x in enumerate(np.moveaxis(found["beams"], -1, 0))}
     per_drop = (GRADED if graded else SOLVED).split()
     cells |= {key: np.reshape(found[key], by_drop) for key in per_drop if key in found}
     cells |= {key: found[key] or "" for key in (["unit"] if graded else ["unit", "power_unit"])}
+    cells |= {"objective": found["objective"]} if "objective" in found else {}
     return dict(zip(cells, map(np.ravel, np.broadcast_arrays(*cells.values())), strict=True))
 
 
@@ -88,13 +122,15 @@ def summary(result: Any) -> list[str]:
     found = fields(result)
     lines = [f"powers: {brief(found['powers'])}", f"rates (nats): {brief(found['rates'])}"]
     # With fewer digits than the sum rate, a bound could seem to lie below it.
-    bound = [f"upper bound (nats): {brief(found['upper_bound'], 9)}"] if "gap" in found else []
+    unit = measured(found)[2]
+    lines += [f"shares: {brief(found['shares'])}"] if "shares" in found else []
+    bound = [f"upper bound ({unit}): {brief(found['upper_bound'], 9)}"] if "gap" in found else []
     return _verdict(found) + bound + lines
 
 
 def has_carriers(found: Fields) -> bool:
     """Whether the powers have an axis over carriers."""
-    return "powers" in found and np.ndim(found["powers"]) == np.ndim(found["sum_rate"]) + 2
+    return "sinr" in found and np.ndim(found["powers"]) == np.ndim(found["sum_rate"]) + 2
 
 
 def choices(found: Fields) -> str:
@@ -134,44 +170,70 @@ def reachable(share: float) -> str:
 
 
 def _arrays(result: Any) -> Fields:
+    if hasattr(result, "utility"):  # a mixture, whose utility does not scale with the rates' unit
+        mixed = result._asdict() | {"status": result.status_name}
+        mixed["utility_bound"] = mixed.pop("upper_bound")
+        return {key: np.asarray(value)[()] for key, value in mixed.items()}
     if not hasattr(solution := getattr(result, "solution", result), "sum_rate"):
         raise ValueError(f"expected what a solver or score returns, not {type(result).__name__}")
     found = solution._asdict() | result._asdict()
     found["status"] = getattr(solution, "status_name", solution.status)
     if hasattr(result, "gap"):
         found |= {"gap": result.gap, "relative_gap": result.relative_gap}
+    if hasattr(result, "efficiency"):
+        found |= {"value": found.pop("efficiency"), "objective": "efficiency"}
+        found |= gaps(result.efficiency, result.upper_bound)
+    if "gap" in found:
         found["stopped_by"] = np.where(result.certified, "", result.stopped_by).astype(str)
     axes = np.ndim(solution.sum_rate)
-    levels = found.pop("levels", None)  # a score's, which all of its drops share
+    shared = {key: found.pop(key, None) for key in ("levels", "objective")}  # by all drops
+    if shared["objective"] is None:
+        found.pop("value", None)
     found = {key: np.asarray(value) for key, value in found.items() if key != "solution"}
     found = {k: x.reshape(-1, *x.shape[axes:]) if axes else x[()] for k, x in found.items()}
-    return found if levels is None else found | {"levels": levels}
+    return found | {key: value for key, value in shared.items() if value is not None}
 
 
 def _verdict(found: Fields) -> list[str]:
-    """The sum rate, the status and the proof, of one drop or over a stack."""
-    values, status, unit = found["sum_rate"], found["status"], found["unit"]
+    """The value, the status and the proof, of one drop or over a stack."""
+    if "utility" in found:
+        utility = f"{found['utility']:.9g}, and at most {found['utility_bound']:.9g}"
+        state = f"status: {found['status']}, {'not ' * (not found['certified'])}certified"
+        return [f"utility of the mean rates in nats: {utility}", state]
+    (key, name, unit), status = measured(found), found["status"]
+    values = found[key]
+    optimal = ["a converged answer is the global optimum"] * (found.get("objective") == "product")
     if np.ndim(values):
         mean = values[np.isfinite(values)].mean() if np.isfinite(values).any() else np.nan
         proved = [f"{found['certified'].sum()} certified"] if "certified" in found else []
         counts = ", ".join(_counted(status) + proved)
-        return [f"mean weighted sum rate: {mean:.9g} {unit}", f"status: {counts}"]
-    lines = [f"weighted sum rate: {values:.9g} {unit}"]
+        return [f"{_average(found)} {name}: {mean:.9g} {unit}", f"status: {counts}", *optimal]
+    lines = [f"{name}: {values:.9g} {unit}"]
+    lines += [f"weighted sum rate: {found['sum_rate']:.9g} {found['unit']}"] * (key == "value")
     if status == "infeasible":
         share = found.get("target_share")
         why = why_unmet(found) if share is None else reachable(share)
         return [*lines, f"status: infeasible: {why}"]
     if status == "not_found":
         return [*lines, f"status: not_found: {NOT_FOUND}"]
-    lines.append(f"status: {status} ({_residual(found)})")
+    lines.append(f"status: {status}" + (f" ({_residual(found)})" if "residual" in found else ""))
+    lines += optimal
     if "gap" in found:
-        verdict = "certified" if found["certified"] else f"not certified ({found['stopped_by']})"
+        cause = f" ({found['stopped_by']})" if "stopped_by" in found else ""
+        verdict = "certified" if found["certified"] else f"not certified{cause}"
         gap = f"{found['gap']:.2e} {unit} ({_percentage(found['relative_gap'])})"
-        proof, boxes = PROOFS.get(found["proof"], found["proof"]), found["boxes"]
-        rivals = "beams" if "beams" in found else choices(found)
+        proof, boxes = PROOFS.get(found["proof"], found["proof"]), found.get("boxes")
+        rivals = (
+            "beams" if "beams" in found else "mixtures" if "shares" in found else choices(found)
+        )
         lines.append(f"{verdict}: no feasible {rivals} do better by more than {gap}")
         lines.append(f"proof: {proof}" + f" (a search of {boxes} boxes)" * bool(boxes))
     return lines
+
+
+def _average(found: Fields) -> str:
+    """The word for a mean over the drops, since the other objectives may be means themselves."""
+    return "average" if "objective" in found else "mean"
 
 
 def _residual(found: Fields) -> str:
@@ -201,6 +263,16 @@ def _carriers(found: Fields) -> list[str]:
     return [*_aligned(sums), "", *_aligned([["carrier", *heading], *rows]), *more]
 
 
+def _slots(found: Fields) -> list[str]:
+    """A column of powers for each slot of a mixture, and then the mean rates."""
+    shares, powers = found["shares"], found["powers"]
+    headings = [f"{power_heading(found)} in slot {slot}" for slot in range(len(shares))]
+    rows = [["user", *headings, f"mean rate ({found['unit']})"]]
+    for name, own, rate in zip(user_names(found), powers.T, found["rates"], strict=True):
+        rows.append([printable(str(name)), *(f"{power:.6g}" for power in own), f"{rate:.6g}"])
+    return _aligned([*rows, ["share of the time", *(f"{share:.6g}" for share in shares), ""]])
+
+
 def _users(found: Fields) -> list[str]:
     return _aligned(_user_rows(found))
 
@@ -215,9 +287,10 @@ def _user_rows(found: Fields) -> list[list[str]]:
 
 
 def _drops(found: Fields) -> list[str]:
-    rows = [["drop", f"weighted sum rate ({found['unit']})", "status"]]
+    key, name, unit = measured(found)
+    rows = [["drop", f"{name} ({unit})", "status"]]
     rows[0] += ["gap", "relative", "proof"] * ("gap" in found)
-    for i, value in enumerate(found["sum_rate"][:DROPS_SHOWN]):
+    for i, value in enumerate(found[key][:DROPS_SHOWN]):
         rows.append([str(i), f"{value:.9g}" if np.isfinite(value) else "-", found["status"][i]])
         if "gap" in found:
             gaps = f"{found['gap'][i]:.2e}", _percentage(found["relative_gap"][i])
@@ -228,7 +301,7 @@ def _drops(found: Fields) -> list[str]:
 
 
 def _grades(found: Fields) -> list[str]:
-    unit, stacked = found["unit"], np.ndim(found["sum_rate"])
+    (own, what, unit), stacked = measured(found), np.ndim(found["sum_rate"])
     loose = np.count_nonzero(~found["certified"] & np.isfinite(found["best"]))
     early = "the proof stopped early" + f" in {loose} drops" * stacked
     caution = [f"{early}: the optimum may lie far below its bound"] * bool(loose)
@@ -237,7 +310,7 @@ def _grades(found: Fields) -> list[str]:
     if not stacked:
         verdict = "yes" if found["feasible"] else f"no, {found['status']}"
         lines = [f"feasible: {verdict}; {load}", *against]
-        lines.append(f"weighted sum rate: {found['sum_rate']:.6g} {unit}")
+        lines.append(f"{what}: {found[own]:.6g} {unit}")
         if np.isnan(found["upper_bound"]):
             return [*lines, NO_LEVELS if against else "no powers meet the minimum rates"]
         if np.isnan(found["best"]):
@@ -253,8 +326,9 @@ def _grades(found: Fields) -> list[str]:
     graded = np.flatnonzero(found["feasible"] & np.isfinite(found["best"]))
     if not graded.size:
         return [*lines, "only feasible drops are graded", *caution]
-    rows = [["", f"mean sum rate ({unit})", "mean share", "worst share", "in drop"]]
-    rows.append(["these powers", f"{found['sum_rate'][graded].mean():.6g}", "", "", ""])
+    heading = f"{_average(found)} {what.removeprefix('weighted ')} ({unit})"
+    rows = [["", heading, "mean share", "worst share", "in drop"]]
+    rows.append(["these powers", f"{found[own][graded].mean():.6g}", "", "", ""])
     for name, key in REFERENCES.items():
         mean, shares = f"{found[key][graded].mean():.6g}", 100 * found[SHARES[name]][graded]
         worst = f"{shares.min():.2f} %", str(graded[shares.argmin()])
@@ -269,6 +343,7 @@ def _against(found: Fields) -> list[str]:
         return []
     levels = f"choice of the levels {brief(np.asarray(found['levels'], float))}"
     best = "on/off schedule" if choices(found) == "schedules" else levels
+    best = f"mixture, with one {best} in each slot" if "objective" in found else best
     return [f"graded against the best {best}, not against continuous powers"]
 
 

@@ -24,6 +24,7 @@ LAYERS = [
     {"bounds", "solvers"},
     {"certificates"},
     {"time_sharing"},
+    {"measures"},
     {"grading", "plots"},
     {"cli"},
     {"__init__", "__main__"},

@@ -18,13 +18,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels may be in any script
     try:
+        arguments.check_objective(options)
         environment.check_outputs(options)
         if str(getattr(options, "file", "")).endswith(".mat"):  # SciPy then loads while JAX does
             importlib.import_module("jaxsumrate.files.readers.guard").prepare("matlab")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: environment.warn(str(message))
             environment.set_up_jax()
-            module = "beams" if getattr(options, "beams", False) else options.command
+            module = "objectives" if getattr(options, "objective", None) else options.command
+            module = "beams" if getattr(options, "beams", False) else module
             code: int = importlib.import_module(f"{__name__}.{module}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -18,12 +18,15 @@ EXAMPLES = {
   jaxsumrate solve workspace.mat --var gains=H --amplitude --noise 0.1 --total-power 4
   jaxsumrate solve drops.npz --out powers.csv --plot powers.png
   jaxsumrate solve links.npz --on-off --certify
+  jaxsumrate solve network.npz --objective efficiency --static-power 1W --certify
+  jaxsumrate solve links.npz --objective time-share --fairness 1 --on-off
   jaxsumrate solve ofdm.npy --carriers --noise 0.01 --p-max 1
   jaxsumrate solve channels.npy --beams --noise 0.1 --total-power 2 --out beams.npz
 """,
     "score": """\
   jaxsumrate score drops.npz --powers mine.npy --plot shares.png
   jaxsumrate score test.mat --users 10 --amplitude --noise 1 --p-max 1 --powers mine.csv
+  jaxsumrate score drops.npz --objective product --powers mine.npy
   jaxsumrate score channels.npy --beams --noise 0.1 --total-power 2 --powers beams.npy
 """,
     "simulate": """\
@@ -49,6 +52,16 @@ FIRST_FLAGS = {
 }
 # The gap that each command proves, unless it is told or has levels.
 TOLERANCES = {"solve": "1e-4", "score": "0.1%"}
+# That of the other objectives, with or without levels.
+OTHER_TOLERANCE = "0.1%"
+OBJECTIVES = ("sum-rate", "product", "efficiency", "time-share")
+# The flags that only some objectives take, by the options that they set.
+OWN_FLAGS = {
+    "static_power": ("--static-power", ["efficiency"]),
+    "inefficiency": ("--inefficiency", ["efficiency"]),
+    "shares": ("--shares", ["time-share"]),
+    "levels": ("--levels or --on-off", ["sum-rate", "time-share"]),
+}
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -73,6 +86,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--effort", type=int, default=1, help="search this many times over, from other starts")
     add("--certify", action="store_true", help="prove how close to the global optimum it is")
     _add_reading(solve, carriers=True)
+    _add_objective(solve)
     _add_levels(solve)
     _add_results(solve, TOLERANCES["solve"], seconds=60)
 
@@ -81,6 +95,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "--powers", metavar="FILE", required=True, help="a row or column per drop; or beams"
     )
     _add_reading(score, carriers=True)
+    slots = "for time-share: the share of the time for each row of powers (default: equal)"
+    _add_objective(score).add_argument("--shares", metavar="LIST", help=slots)
     against = "grade even a schedule of True and False against the best of all powers"
     _add_levels(score).add_argument("--continuous", action="store_true", help=against)
     _add_results(score, TOLERANCES["score"], seconds=None)
@@ -92,11 +108,26 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--pairs", type=int, help="chords to sample (default: 10000, fewer for many users)")
     add("--seed", type=int, default=0)
     _add_reading(convexity)
-    return parser.parse_args(_spelt_out(_with_batch_axis(argv)))
+    options = parser.parse_args(_spelt_out(_with_batch_axis(argv)))
+    if getattr(options, "objective", None) == "sum-rate":
+        options.objective = None
+    return options
+
+
+def check_objective(options: argparse.Namespace) -> None:
+    """Refuses a flag that the objective would have to leave out, or the lack of one."""
+    objective = getattr(options, "objective", None) or "sum-rate"
+    for name, (flag, owners) in OWN_FLAGS.items():
+        if getattr(options, name, None) is not None and objective not in owners:
+            raise ValueError(f"{flag} is for --objective {' or '.join(owners)}, not {objective}")
+    if objective == "efficiency" and options.static_power is None:
+        raise ValueError("the efficiency needs --static-power: what the network draws when silent")
 
 
 def default_tolerance(options: argparse.Namespace) -> dict[str, Any]:
     """The two tolerances of `certify`. With levels they are its own, which make the proof exact."""
+    if options.objective:
+        return _tolerance(OTHER_TOLERANCE)
     if options.levels is None:
         return _tolerance(TOLERANCES[options.command])
     return {"tolerance": None, "relative_tolerance": 0.0}
@@ -195,6 +226,21 @@ def _add_reading(parser: argparse.ArgumentParser, carriers: bool = False) -> Non
         text = "the matrix holds one transmitter's complex channels, [users, antennas]"
         end = "choose or grade its beams under --total-power; --transpose reads [antennas, users]"
         add("--beams", action="store_true", help=f"{text}: {end}")
+
+
+def _add_objective(parser: argparse.ArgumentParser) -> Any:
+    """Returns the group of its flags."""
+    group = parser.add_argument_group(
+        "the objective",
+        "The sum rate (the default), the product of the SINRs, the energy efficiency, or the\n"
+        "--fairness of the mean rates when power vectors share the time. For the last two,\n"
+        f"--tolerance is a percentage (default: {OTHER_TOLERANCE}).",
+    )
+    add = group.add_argument
+    add("--objective", choices=OBJECTIVES)
+    add("--static-power", metavar="POWER", help="for efficiency: what the silent network draws")
+    add("--inefficiency", metavar="LIST", help="for efficiency: power drawn over sent (default: 1)")
+    return group
 
 
 def _add_levels(parser: argparse.ArgumentParser) -> Any:

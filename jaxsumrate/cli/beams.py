@@ -36,6 +36,7 @@ REFUSED = {
         "levels": "--levels or --on-off",
         "continuous": "--continuous",
         "fairness": "--fairness",
+        "objective": "other --objective",
     },
     "beams have a search of their own": {"method": "--method", "effort": "--effort"},
 }

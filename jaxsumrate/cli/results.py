@@ -17,7 +17,8 @@ MISSING = {"f": np.nan, "c": np.nan, "U": "invalid"}
 # The flags that a result records, beside those that say how the file was read.
 SETTINGS = ("command", "file", "method", "effort", "certify", "powers", "max_seconds")
 # These are recorded only where they are given.
-OPTIONAL = ("levels", "continuous", "carriers", "beams")
+OPTIONAL: tuple[str, ...] = ("levels", "continuous", "carriers", "beams")
+OPTIONAL += ("objective", "static_power", "inefficiency", "shares")
 
 
 def settle(options: Namespace, network: Network) -> None:
@@ -58,6 +59,7 @@ def deliver(found: report.Fields, network: Network, options: Namespace, **drawn:
     found |= {key: getattr(network, key) for key in ("power_unit", "labels", "convention")}
     found["errors"] = {str(index): fault for index, fault in network.faults.items()}
     found |= {"levels": options.levels} if options.levels else {}
+    found |= {"objective": options.objective} if options.objective else {}
 
     settings = {name: value for name, value in vars(options).items() if name in SETTINGS + OPTIONAL}
     settings = {"jaxsumrate": jsr.__version__} | settings | options.tolerance

@@ -6,23 +6,17 @@ from jaxsumrate import grading, report
 from jaxsumrate.cli import INTERRUPTED, networks, results
 from jaxsumrate.cli.environment import warn
 from jaxsumrate.files.escapes import printable
-from jaxsumrate.files.interpret.powers import read_powers
+from jaxsumrate.files.interpret.powers import Powers, read_powers
+from jaxsumrate.files.interpret.slots import read_slots
+from jaxsumrate.files.loading import Network
 
 
 def run(options: argparse.Namespace) -> int:
     """Grades, prints, saves and plots. Returns 1 if some drop is bad or its powers infeasible."""
-    if options.file == options.powers == "-":
-        raise ValueError("only one of the two files can come from standard input")
-    variable = dict(options.var).get("powers")
-    options.var = [(key, name) for key, name in options.var if key != "powers"]
-    network, problems = networks.read(options)
-    low, high, fairness = network.goal
+    network, powers = given_powers(options)
+    problems, (low, high, fairness) = network.problem, network.goal
     if fairness:
         raise ValueError("score grades the sum rate, not a fair utility: pass --fairness 0")
-    powers = read_powers(options.powers, network, variable)
-    for caution in powers.cautions:
-        warn(f"caution: {options.powers}: {caution}")
-
     if powers.is_schedule and options.levels is None and not options.continuous:
         options.levels = "0,1"
     results.settle(options, network)
@@ -39,3 +33,16 @@ def run(options: argparse.Namespace) -> int:
     if "interrupt" in proved.stopped_by:
         return INTERRUPTED
     return int(bool(network.faults) or infeasible)
+
+
+def given_powers(options: argparse.Namespace, slots: bool = False) -> tuple[Network, Powers]:
+    """Reads both files, and reports any doubts."""
+    if options.file == options.powers == "-":
+        raise ValueError("only one of the two files can come from standard input")
+    variable = dict(options.var).get("powers")
+    options.var = [(key, name) for key, name in options.var if key != "powers"]
+    network, _ = networks.read(options)
+    powers = (read_slots if slots else read_powers)(options.powers, network, variable)
+    for caution in powers.cautions:
+        warn(f"caution: {options.powers}: {caution}")
+    return network, powers

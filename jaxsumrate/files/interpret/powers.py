@@ -32,6 +32,7 @@ class Powers(NamedTuple):
     convention: str
     cautions: tuple[str, ...]
     is_schedule: bool
+    shares: Any = None  # of the time, if the powers have slots and the file gives them
 
 
 class _Stored(NamedTuple):
@@ -55,9 +56,9 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
     """
     axes = network.axes
     with formats.opened(path, of_samples=True) as contents:
-        name = names.look_up(contents, variable) if variable else _find(contents, network)
+        name = names.look_up(contents, variable) if variable else find(contents, network)
         table, unit, drops_first, beside = _stored(contents, name, network)
-        is_schedule = _is_schedule(table.values)
+        is_schedule = holds_schedule(table.values)
         if is_schedule and axes.carriers:
             raise ValueError("True and False do not say how much power each carrier gets")
         read = units.quantity("powers", table.values, is_power=True)
@@ -92,7 +93,7 @@ def read_powers(path: str | Path, network: Network, variable: str | None = None)
     return Powers(sound, "; ".join([*notes, *table.notes]), tuple(cautions), is_schedule)
 
 
-def _find(contents: Contents, network: Network) -> str:
+def find(contents: Contents, network: Network) -> str:
     held, cells = contents.variables, network.axes.cells or 1
     *stack, users = network.axes.of_powers
     shapes = [[*stack, users], [*stack, cells, users // cells]]
@@ -115,7 +116,7 @@ def _find(contents: Contents, network: Network) -> str:
 def _stored(contents: Contents, name: str, network: Network) -> _Stored:
     held = contents.variables
     value = held[name].read()
-    _require_no_other_unit([name], network)
+    require_no_other_unit([name], network)
     if not isinstance(value, Sheet):
         unit, listed = (held[k].read() if k in held else None for k in ("power_unit", "labels"))
         drops_first = "format_version" in held or held[name].drop_axis == 0
@@ -129,7 +130,7 @@ def _stored(contents: Contents, name: str, network: Network) -> _Stored:
         raise ValueError("a table has no room for drops of carriers: give an array of three axes")
     shape = max(stack), users
     texts = [text for row in value.rows.values() for text in row.texts().values()]
-    _require_no_other_unit(texts, network)
+    require_no_other_unit(texts, network)
     switches = sum(text.lower() in _SWITCHES for text in texts)
     if switches:
         rows = {n: [_SWITCHES.get(x.lower(), x) for x in r.cells()] for n, r in value.rows.items()}
@@ -140,7 +141,7 @@ def _stored(contents: Contents, name: str, network: Network) -> _Stored:
     return _Stored(table._replace(values=table.values > 0) if switches else table)
 
 
-def _is_schedule(values: Any) -> bool:
+def holds_schedule(values: Any) -> bool:
     """Whether the powers are True and False."""
     cells = np.asarray(values, object).flat if isinstance(values, list) else ()
     if len({isinstance(cell, bool) for cell in cells}) > 1:
@@ -166,7 +167,7 @@ def saved_result(sheet: Sheet, header: list[str], network: Network) -> _Stored:
     return _Stored(Table(values), unit or None, True, users)
 
 
-def _require_no_other_unit(texts: list[str], network: Network) -> None:
+def require_no_other_unit(texts: list[str], network: Network) -> None:
     """A unit in a heading or a name is not applied, so it must be the network's."""
     for text in texts:
         unit = None if text in (network.labels or ()) else _UNIT.search(text)
