@@ -190,7 +190,8 @@ def _graded(facts: Any, value: Any, *rival: Any) -> Score:
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = [np.where(value == whole, 1, value / whole) for whole in (best, bound)]
     found = feasible, *facts, best, bound, *shares, certified
-    return Score(*(np.asarray(field)[()] for field in found))
+    arrays: list[Any] = [np.asarray(field)[()] for field in found]
+    return Score(*arrays)
 
 
 def _checked_slots(problem: Problem, powers: Any, shares: Any) -> tuple[np.ndarray, np.ndarray]:

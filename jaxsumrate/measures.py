@@ -122,7 +122,7 @@ def bounded(problem: Problem, measure: Measure, **proof: Any) -> report.Fields:
         return {k: x.reshape((*drops, *x.shape[bool(drops) :])) for k, x in arrays.items()}
     if measure.objective == "time-share":
         return _shared(problem, measure, proof)
-    found = solved(problem, measure)
+    found = solved(checks.in_float64("score", problem), measure)
     is_optimal, alone = found["status"] == "converged", with_stand_ins(problem)
     free = np.log1p(np.asarray(alone.p_max) / np.asarray(alone.noise))
     bound = np.where(is_optimal, found["value"], measure.value(problem, free, found["powers"]))

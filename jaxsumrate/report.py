@@ -81,7 +81,11 @@ def measured(found: Fields) -> tuple[str, str, str]:
         "product": "linear",
         "efficiency": f"{unit} per {found['power_unit'] or 'unit of power'}",
     }
-    return "value" if objective else "sum_rate", VALUES[objective], own.get(str(objective), unit)
+    return (
+        "value" if objective else "sum_rate",
+        VALUES[objective],
+        str(own.get(str(objective), unit)),
+    )
 
 
 def table(result: Any, **display: Any) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsumrate import grading, measures, report, units
-from jaxsumrate.cli import networks, results
+from jaxsumrate.certificates.certificate import Interrupted
+from jaxsumrate.cli import INTERRUPTED, networks, results
 from jaxsumrate.cli.environment import warn
 from jaxsumrate.cli.score import given_powers
 from jaxsumrate.cli.solve import FAILURES, warn_of_shortfalls
@@ -41,6 +42,8 @@ def _solve(options: Namespace) -> int:
         found = measures.solved(network.problem, measure, options.effort)
     warn_of_shortfalls(found | {"levels": options.levels})
     results.deliver(found, network, options)
+    if "interrupt" in found.get("stopped_by", ()):
+        return INTERRUPTED
     return int(bool(network.faults) or np.isin(found["status"], FAILURES).any())
 
 
@@ -55,13 +58,16 @@ def _score(options: Namespace) -> int:
     shares = units.quantity("shares", options.shares).values if options.shares else powers.shares
     stated = network.problem._replace(p_max=network.full_power)
     examined = grading.examined_for(stated, measure, powers.values, shares)
-    score = grading.compared(examined, _bounded(network, measure, options), measure)
+    best = _bounded(network, measure, options)
+    score = grading.compared(examined, best, measure)
     if infeasible := not score.feasible.all():
         warn(f"the powers are not feasible{results.in_drops(~score.feasible)}")
     notes = [network.convention, powers.convention]
     notes += ["the slots have equal shares"] * (is_mixture and shares is None)
     convention = printable("; ".join(filter(None, notes)))
     results.deliver(report.fields(score), network._replace(convention=convention), options)
+    if "interrupt" in best.get("stopped_by", ()):
+        return INTERRUPTED
     return int(bool(network.faults) or infeasible)
 
 
@@ -96,5 +102,12 @@ def _measured(network: Network, options: Namespace) -> tuple[Network, measures.M
 
 
 def _bounded(network: Network, measure: measures.Measure, options: Namespace) -> report.Fields:
+    """After Ctrl-C, a proof of the efficiency keeps its latest bounds."""
     gap, seconds = options.tolerance["relative_tolerance"], options.max_seconds
-    return measures.bounded(network.problem, measure, relative_tolerance=gap, max_seconds=seconds)
+    proof = {"relative_tolerance": gap, "max_seconds": seconds}
+    try:
+        return measures.bounded(network.problem, measure, **proof)
+    except Interrupted as interrupt:
+        if measure.objective != "efficiency":
+            raise
+        return report.fields(interrupt.certificate)
