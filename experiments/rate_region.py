@@ -68,12 +68,14 @@ def draw(axes: Axes, curves: dict[str, np.ndarray]) -> None:
         "zorder": 5,
     }
     axes.plot(*optimum, "*", color="black", label="certified optimum", **star)
-    axes.plot(*curves["fair"].T, "s", color="0.3", markersize=7, label="fairest powers")
-    shared: dict[str, Any] = {"color": "#009e73", "markerfacecolor": "#009e73", "zorder": 6}
+    axes.plot(
+        *curves["fair"].T, "s", color="0.3", markersize=11, mfc="none", label="fairest powers"
+    )
+    shared: dict[str, Any] = {"color": "#009e73", "markerfacecolor": "#009e73", "zorder": 4}
     axes.plot(*curves["mixed"].T, "--", label="rates of taking turns", **shared)
     axes.plot(*curves["fair in time"].T, "D", label="fairest with time sharing", **shared)
     words = f"time sharing adds {gain_from_sharing(curves):.0f} %"
-    axes.text(0.97, 0.97, words, ha="right", va="top", transform=axes.transAxes)
+    axes.text(0.03, 0.03, words, transform=axes.transAxes)
     axes.set(xlabel="Rate of user 1 (nats per symbol)", xlim=(0, 2.2), ylim=(0, 2.2), aspect=1)
     axes.set_ylabel("Rate of user 2 (nats per symbol)")
 

@@ -223,7 +223,7 @@ def efficiency_by_slsqp(
 
     limits = {
         "bounds": scipy.optimize.Bounds(0, p_max),
-        "constraints": scipy.optimize.LinearConstraint(rows, lowest + 1e-9 * (lowest != 0)),
+        "constraints": scipy.optimize.LinearConstraint(rows, lowest + 1e-7 * (lowest != 0)),
     }
     found = scipy.optimize.minimize(loss, start, jac=True, method="SLSQP", tol=1e-10, **limits)
     return -found.fun * bool(np.all(rows @ found.x >= lowest))
