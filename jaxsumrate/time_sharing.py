@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsumrate import checks
+from jaxsumrate import checks, report
 from jaxsumrate.bounds.prices import rounding
 from jaxsumrate.certificates import compiling, mixtures
 from jaxsumrate.certificates.certify import EXACT, certify
@@ -34,6 +34,12 @@ MEMORY = 30
 EFFORT, EFFORT_ON_SCHEDULES = 4, 24
 # A proof gets this share of the time that is left, so that a vector that it finds is of use.
 FOR_A_PROOF = 0.8
+# Minimum rates on the very edge of what is possible are only approached, and met to this share.
+ON_THE_EDGE = 5e-7
+# The linear program takes a smaller entry than this for zero.
+SMALLEST_ENTRY = 2e-9
+# The utility's size must lie between this and its inverse, with room for the prices.
+UTILITY_RANGE = 1e200
 
 
 class Mixture(NamedTuple):
@@ -46,7 +52,8 @@ class Mixture(NamedTuple):
         utility: `Σ w r^(1-α) / (1-α)` of those, or `Σ w log r` at α = 1.
         upper_bound: no mixture that meets the minimum rates has a higher utility.
         status: `CONVERGED` if `solve` finds no vector that would gain, and `ITERATION_LIMIT` if the
-            time ran out first. If the minimum rates are missed, it is `INFEASIBLE` where that is
+            time ran out first, or `NUMERICAL_FAILURE` if the linear program broke down. If the
+            minimum rates are missed, it is `INFEASIBLE` where that is
             proved, and else `NOT_FOUND`; the mixture then meets the largest common share of them.
         certified: whether the bound is within the tolerance.
     """
@@ -58,6 +65,9 @@ class Mixture(NamedTuple):
     upper_bound: float
     status: Status
     certified: bool
+
+    def __repr__(self) -> str:
+        return "\n  ".join(["Mixture", *report.summary(self)])
 
     @property
     def status_name(self) -> str:
@@ -100,13 +110,30 @@ def time_share(
         # A user who can have no rate is left out, as in `alpha_fair`.
         weights = np.where(pool.rates.any(axis=0), wide.weights, 0)
         most = np.log1p(np.asarray(with_stand_ins(wide).solo_sinr())) * (1 + rounding(wide))
-        utility = Fairness(weights, float(alpha), least, most)
-        if least.any() and not np.all((met := pool.best(Reach(least), 1)).rates >= least):
-            is_proved = met.upper_bound < 1 - SPARE
-            status = Status.INFEASIBLE if is_proved else Status.NOT_FOUND
-            bound = -np.inf if is_proved else utility.value(most)
-            return Mixture(*met[:3], utility.value(met.rates), bound, status, False)
-        return pool.best(utility)
+        return _within_minima(pool, Fairness(weights, float(alpha), least, most))
+
+
+def _within_minima(pool: "_Pool", utility: Fairness) -> Mixture:
+    """First finds a mixture that meets the minimum rates, and then improves it."""
+    start, least = pool.in_turns(), utility.least
+    with np.errstate(over="ignore"):
+        size = utility.size(start.rates)
+    if utility.alpha > 1 and utility.weights.any() and not 1 / UTILITY_RANGE < size < UTILITY_RANGE:
+        raise ValueError(f"alpha is {utility.alpha:g}: at these rates the utility leaves float64")
+    if not least.any():
+        return pool.best(utility, start)
+
+    excess = max(np.max(least / utility.most), 1)
+    met = pool.best(Reach(least / excess), start, enough=1)
+    if met.utility >= (1 - ON_THE_EDGE) * excess:
+        # The program needs some room below what is known to be met.
+        return pool.best(
+            utility._replace(least=np.minimum(least, met.rates * (1 - 1.5 * SPARE))), met
+        )
+    is_proved = min(met.upper_bound, 1) < (1 - SPARE) * excess
+    status = Status.INFEASIBLE if is_proved else Status.NOT_FOUND
+    bound = -np.inf if is_proved else utility.value(utility.most)
+    return Mixture(*met[:3], utility.value(met.rates), bound, status, False)
 
 
 @jax.jit
@@ -138,11 +165,17 @@ class _Pool:
         for first in range(0, len(firsts), len(STRIDES)):
             self._seek(firsts.take(first + np.arange(len(STRIDES)), axis=0, mode="wrap"))
 
-    def best(self, goal: Reach | Fairness, enough: float = np.inf) -> Mixture:
+    def in_turns(self) -> Mixture:
+        """Each user's best vector for the same time. Its utility is left to a goal."""
+        used = np.unique(self.rates.argmax(axis=0))
+        found = self.powers[used], np.full(len(used), 1 / len(used)), self.rates[used].mean(axis=0)
+        return Mixture(*found, np.nan, np.inf, Status.CONVERGED, False)
+
+    def best(self, goal: Reach | Fairness, start: Mixture, enough: float = np.inf) -> Mixture:
         """Mixes and proves, and begins again if the proof comes across a better vector."""
-        bound, prices = np.inf, None
+        found, bound, prices = start._replace(utility=goal.value(start.rates)), np.inf, None
         while True:
-            found, prices = self._mixed(goal, prices, enough)
+            found, prices = self._mixed(goal, found, prices, enough)
             if found.utility >= enough:
                 return found
             priced, seconds = (
@@ -160,35 +193,46 @@ class _Pool:
             self._add(take(proof.solution, None))
 
     def _mixed(
-        self, goal: Reach | Fairness, prices: np.ndarray | None, enough: float
+        self, goal: Reach | Fairness, best: Mixture, prices: np.ndarray | None, enough: float
     ) -> tuple[Mixture, np.ndarray]:
         """The best mixture that `solve` leads to, and the prices that promise the least bound."""
 
         def promise(prices: np.ndarray) -> float:
             return goal.surplus(prices) + np.max(self.rates @ prices)
 
-        ends, best = (1 - OF_THE_TIME) * self.seconds(), None
+        ends = (1 - OF_THE_TIME) * self.seconds()
         around = np.where(self.rates.any(axis=0), self.rates.max(axis=0), 1) / self.rates.shape[1]
         while True:
-            found, offered = self._program(goal, around)
+            if (answer := self._program(goal, around)) is None:
+                prices = self.problem.weights if prices is None else prices
+                return best._replace(status=Status.NUMERICAL_FAILURE), prices
+            found, offered = answer
             around = goal.followed(around, found.rates)
-            best = found if best is None or found.utility > best.utility else best
+            is_met = np.all(found.rates >= goal.least * (1 - ON_THE_EDGE / 2)) or isinstance(
+                goal, Reach
+            )
+            best = found if is_met and found.utility > best.utility else best
             prices = offered if prices is None else prices
             trials = prices + STRIDES[:, None] * (offered - prices)
             self._seek(trials)
             prices = min([prices, *trials], key=promise)
 
-            is_close = promise(prices) - best.utility <= OF_THE_GAP * self.tolerance * goal.size(
-                best.rates
+            # The program's spare on the minimum rates has its price too.
+            enough_gap = (
+                OF_THE_GAP * self.tolerance * goal.size(best.rates)
+                + 4 * SPARE * prices @ goal.least
             )
-            if is_close or best.utility >= enough:
-                return best, prices
+            if promise(prices) - best.utility <= enough_gap or best.utility >= enough:
+                return best._replace(status=Status.CONVERGED), prices
             if self.seconds() <= ends:
                 return best._replace(status=Status.ITERATION_LIMIT), prices
 
-    def _program(self, goal: Reach | Fairness, around: np.ndarray) -> tuple[Mixture, np.ndarray]:
+    def _program(
+        self, goal: Reach | Fairness, around: np.ndarray
+    ) -> tuple[Mixture, np.ndarray] | None:
         """Matches the vectors' rates with the goal's demands, each rate in units of `around`."""
         owners, values, wanted = goal.demands(around)
+        wanted = np.where(wanted > 0, np.maximum(wanted, SMALLEST_ENTRY * around), 0)
         count = len(self.rates)
         uses = np.vstack([-self.rates, wanted]) / around
         columns = mixtures.Columns(
@@ -196,7 +240,7 @@ class _Pool:
         )
         mixture = mixtures.best(columns, np.zeros(len(around)))
         if mixture is None:
-            raise ArithmeticError("the linear program failed: try a smaller alpha, or lower minima")
+            return None
         shares = np.maximum(mixture.shares[:count], 0)
         used = np.argsort(-shares)[: np.count_nonzero(shares)]
         powers, rates = self.powers[used], shares @ self.rates / shares.sum()

@@ -54,6 +54,7 @@ def test_it_is_found_and_proved_with_weights_budgets_and_minimum_rates():
     assert np.all(found.efficiency >= best * (1 - 1e-5))
     assert np.mean(found.efficiency < best * (1 + 1e-5)) > 0.8
     assert_array_equal(found.solution.status_name, "converged")
+    assert "40 drops" in repr(found) and "efficiency" in repr(found)
     assert np.all(found.solution.rates >= least * (1 - 1e-12))
     for drop, powers in enumerate(found.solution.powers):
         assert_feasible(problems.drop(drop), powers)

@@ -107,10 +107,28 @@ def test_users_who_are_off_or_of_no_weight_are_left_out():
     assert jsr.time_share(problem, min_rates=0.1).status_name == "infeasible"
 
 
+@pytest.mark.parametrize("alpha", [0, 1])
+def test_minimum_rates_on_the_edge_or_next_to_nothing_are_met(alpha):
+    problem = network(np.random.default_rng(2))
+    solo = np.log1p(problem.solo_sinr()[0]) * np.eye(3)[0]
+    edges = jsr.solve(problem).rates, jsr.time_share(problem, alpha=2).rates
+    for least in (*edges, 0.9999 * solo, np.full(3, 1e-9)):
+        found = jsr.time_share(problem, alpha=alpha, min_rates=least, max_seconds=2)
+        assert_consistent(problem, found)
+        assert found.status_name == "converged" and np.all(found.rates >= least * (1 - 1e-6))
+    assert "infeasible" in repr(jsr.time_share(problem, alpha=alpha, min_rates=1e20))
+
+
+def test_with_no_time_everyone_still_has_a_rate():
+    found = jsr.time_share(network(np.random.default_rng(2)), alpha=20, max_seconds=0)
+    assert found.status_name == "iteration_limit" and -np.inf < found.utility <= found.upper_bound
+
+
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
         ({"alpha": -1}, "alpha is -1"),
+        ({"alpha": 1e4}, "the utility leaves float64"),
         ({"relative_tolerance": 0}, "relative_tolerance is 0"),
         ({"min_rates": [1, 2]}, "one entry for each of 3 users"),
         ({"levels": [0.9, 1]}, "even the lowest levels exceed a budget"),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsumrate import report, stacks
 from jaxsumrate.certificates.certificate import Certificate, Interrupted
 from jaxsumrate.certificates.certify import Request, proved
 from jaxsumrate.certificates.progress import Callback
@@ -27,6 +28,9 @@ class EfficiencyCertificate(NamedTuple):
     proof: Any
     boxes: Any
     stopped_by: Any
+
+    def __repr__(self) -> str:
+        return stacks.printed(self, report.summary)
 
 
 def certify_efficiency(

@@ -38,7 +38,8 @@ def best(columns: Columns, supplies: np.ndarray) -> Mixture | None:
     wholes = scipy.sparse.csr_array((np.ones(count), (owners, np.arange(count))))
     limits = scipy.sparse.csr_array(uses.T), supplies, wholes, np.ones(wholes.shape[0])
     options = {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
-    found = scipy.optimize.linprog(-values / scale, *limits, options=options)
-    if not found.success:
+    # Near the edge of what is feasible, only the solver's own, looser tolerances may be in reach.
+    tries = (scipy.optimize.linprog(-values / scale, *limits, options=x) for x in (options, {}))
+    if (found := next((one for one in tries if one.success), None)) is None:
         return None
     return Mixture(found.x, -found.fun * scale, np.maximum(-found.ineqlin.marginals, 0) * scale)

@@ -21,10 +21,7 @@ def run(options: Namespace) -> int:
     """Solves or grades, prints, saves and plots. The exit code is as for the sum rate."""
     if options.carriers:
         raise ValueError(f"--objective {options.objective} is for one carrier: not --carriers")
-    try:
-        return _score(options) if options.command == "score" else _solve(options)
-    except ArithmeticError as error:  # the linear program of a mixture
-        raise ValueError(str(error)) from None
+    return _score(options) if options.command == "score" else _solve(options)
 
 
 def _solve(options: Namespace) -> int:
