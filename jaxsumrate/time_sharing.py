@@ -51,10 +51,10 @@ class Mixture(NamedTuple):
         rates: `[N]`, the means over time, in nats.
         utility: `Σ w r^(1-α) / (1-α)` of those, or `Σ w log r` at α = 1.
         upper_bound: no mixture that meets the minimum rates has a higher utility.
-        status: `CONVERGED` if `solve` finds no vector that would gain, and `ITERATION_LIMIT` if the
-            time ran out first, or `NUMERICAL_FAILURE` if the linear program broke down. If the
-            minimum rates are missed, it is `INFEASIBLE` where that is
-            proved, and else `NOT_FOUND`; the mixture then meets the largest common share of them.
+        status: `CONVERGED` if `solve` finds no vector that would gain, `ITERATION_LIMIT` if time
+            ran out first, or `NUMERICAL_FAILURE` if the linear program broke down. If the minimum
+            rates are missed, it is `INFEASIBLE` where that is proved, and else `NOT_FOUND`; the
+            mixture then meets the largest common share of them.
         certified: whether the bound is within the tolerance.
     """
 
@@ -127,9 +127,8 @@ def _within_minima(pool: "_Pool", utility: Fairness) -> Mixture:
     met = pool.best(Reach(least / excess), start, enough=1)
     if met.utility >= (1 - ON_THE_EDGE) * excess:
         # The program needs some room below what is known to be met.
-        return pool.best(
-            utility._replace(least=np.minimum(least, met.rates * (1 - 1.5 * SPARE))), met
-        )
+        least = np.minimum(least, met.rates * (1 - 1.5 * SPARE))
+        return pool.best(utility._replace(least=least), met)
     is_proved = min(met.upper_bound, 1) < (1 - SPARE) * excess
     status = Status.INFEASIBLE if is_proved else Status.NOT_FOUND
     bound = -np.inf if is_proved else utility.value(utility.most)
@@ -152,12 +151,8 @@ class _Pool:
     def __init__(
         self, problem: Any, levels: Any, tolerance: float, seconds: Callable[[], float]
     ) -> None:
-        self.problem, self.levels, self.tolerance, self.seconds = (
-            problem,
-            levels,
-            tolerance,
-            seconds,
-        )
+        self.problem, self.levels = problem, levels
+        self.tolerance, self.seconds = tolerance, seconds
         users = len(problem.weights)
         self.powers, self.rates, self.idle = np.zeros((0, users)), np.zeros((0, users)), np.zeros(0)
         # The sum rate's own vector, and each user's best.
@@ -178,10 +173,8 @@ class _Pool:
             found, prices = self._mixed(goal, found, prices, enough)
             if found.utility >= enough:
                 return found
-            priced, seconds = (
-                self.problem._replace(weights=prices),
-                FOR_A_PROOF * max(self.seconds(), 0),
-            )
+            priced = self.problem._replace(weights=prices)
+            seconds = FOR_A_PROOF * max(self.seconds(), 0)
             gap = self.tolerance * goal.size(found.rates)
             aim = {"relative_tolerance": EXACT.relative, "levels": self.levels}
             proof = certify(priced, gap / 2, seconds, progress=False, **aim)
@@ -208,21 +201,18 @@ class _Pool:
                 return best._replace(status=Status.NUMERICAL_FAILURE), prices
             found, offered = answer
             around = goal.followed(around, found.rates)
-            is_met = np.all(found.rates >= goal.least * (1 - ON_THE_EDGE / 2)) or isinstance(
-                goal, Reach
-            )
-            best = found if is_met and found.utility > best.utility else best
+            is_met = np.all(found.rates >= goal.least * (1 - ON_THE_EDGE / 2))
+            if found.utility > best.utility and (is_met or isinstance(goal, Reach)):
+                best = found
             prices = offered if prices is None else prices
             trials = prices + STRIDES[:, None] * (offered - prices)
             self._seek(trials)
             prices = min([prices, *trials], key=promise)
 
             # The program's spare on the minimum rates has its price too.
-            enough_gap = (
-                OF_THE_GAP * self.tolerance * goal.size(best.rates)
-                + 4 * SPARE * prices @ goal.least
-            )
-            if promise(prices) - best.utility <= enough_gap or best.utility >= enough:
+            gap = OF_THE_GAP * self.tolerance * goal.size(best.rates)
+            gap += 4 * SPARE * prices @ goal.least
+            if promise(prices) - best.utility <= gap or best.utility >= enough:
                 return best._replace(status=Status.CONVERGED), prices
             if self.seconds() <= ends:
                 return best._replace(status=Status.ITERATION_LIMIT), prices

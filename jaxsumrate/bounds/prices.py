@@ -98,10 +98,8 @@ def best_relaxation(
     problem: Problem, box: PowerBox, incumbent_multipliers: Array, tariff: Array | None = None
 ) -> Relaxation:
     """The least bound among a few good guesses at the prices."""
-    middle, relaxed = (
-        (box.low + box.high) / 2,
-        functools.partial(relax, problem, box, tariff=tariff),
-    )
+    relaxed = functools.partial(relax, problem, box, tariff=tariff)
+    middle = (box.low + box.high) / 2
     at_low, at_middle = _secant(problem, box, box.low), _secant(problem, box, middle)
     known = jnp.tile(incumbent_multipliers[:, None], (1, middle.shape[1]))
     best = _tighter(relaxed(at_low, 0 * known), relaxed(at_middle, known))

@@ -33,9 +33,8 @@ def outer(problem: GeneralProblem, directions: Array) -> Simplex:
     No gradient g of a norm has `g·p` above it, nor has a mean of them. And scaling all powers up
     raises every SINR.
     """
-    columns = (
-        lax.collapse(directions, 1) + optimality.floor(directions.dtype) * problem.p_max[:, None]
-    )
+    least = optimality.floor(directions.dtype) * problem.p_max[:, None]
+    columns = lax.collapse(directions, 1) + least
     normals = jax.vmap(jax.grad(problem.norm), 1, 1)(columns).reshape(directions.shape)
     corners = directions / (normals.mean(axis=1, keepdims=True) * directions).sum(axis=0)[None]
     return Simplex(

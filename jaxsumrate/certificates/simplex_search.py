@@ -62,20 +62,16 @@ def examine(
 
     def step(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:
         mixture, bounds = carried
-        tops = simplices.tops(
-            problem, simplex, (simplex.corners * mixture[None]).sum(axis=1) + least
-        )
+        touching = (simplex.corners * mixture[None]).sum(axis=1) + least
+        tops = simplices.tops(problem, simplex, touching)
         highest = tops.max(axis=0, keepdims=True)
         # Mirror ascent, whose step is limited where the bound is steep.
         spread = jnp.maximum(highest - tops.min(axis=0, keepdims=True), problem.weights.max())
         mixture *= jnp.exp(jnp.nan_to_num((tops - highest) / spread).astype(jnp.float32))
         return mixture / mixture.sum(axis=0, keepdims=True), jnp.minimum(bounds, highest[0])
 
-    first = (
-        (1 - FORGOTTEN) * cone.mixture + FORGOTTEN / users,
-        jnp.full_like(cone.mixture[0], jnp.inf),
-    )
-    mixture, bounds = lax.fori_loop(0, STEPS, step, first)
+    first = (1 - FORGOTTEN) * cone.mixture + FORGOTTEN / users
+    mixture, bounds = lax.fori_loop(0, STEPS, step, (first, jnp.full_like(first[0], jnp.inf)))
 
     powers = (simplex.corners * mixture[None]).sum(axis=1)
     powers /= jax.vmap(problem.norm, 1)(powers)[None]
@@ -105,15 +101,9 @@ def _edge(
     worth = (problem.weights[:, None, None] * bends).sum(axis=0)
     sides = (simplex.corners[:, first] - simplex.corners[:, second]) / problem.p_max[:, None, None]
     lengths = (sides**2).sum(axis=0)
-    worth += (
-        UNSEEN
-        * jnp.clip(gaps, 0, problem.weights.sum())[None]
-        * lengths
-        / lengths.max(axis=0)[None]
-    )
-    chosen = is_first_largest(
-        jnp.nan_to_num(worth * (mixture[first] + mixture[second] + ANY_EDGE), nan=jnp.inf)
-    )
+    unseen = UNSEEN * jnp.clip(gaps, 0, problem.weights.sum()) / lengths.max(axis=0)
+    worth = (worth + unseen[None] * lengths) * (mixture[first] + mixture[second] + ANY_EDGE)
+    chosen = is_first_largest(jnp.nan_to_num(worth, nan=jnp.inf))
     one, other = (jnp.eye(users)[:, end] @ chosen > 0 for end in (first, second))
     return one, other
 

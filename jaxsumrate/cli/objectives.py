@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsumrate import grading, measures, report, units
+from jaxsumrate import examining, grading, measures, report, units
 from jaxsumrate.certificates.certificate import Interrupted
 from jaxsumrate.cli import INTERRUPTED, networks, results
 from jaxsumrate.cli.environment import warn
@@ -54,7 +54,7 @@ def _score(options: Namespace) -> int:
         options.max_seconds = grading.seconds_for(network.problem)
     shares = units.quantity("shares", options.shares).values if options.shares else powers.shares
     stated = network.problem._replace(p_max=network.full_power)
-    examined = grading.examined_for(stated, measure, powers.values, shares)
+    examined = examining.examined_for(stated, measure, powers.values, shares)
     best = _bounded(network, measure, options)
     score = grading.compared(examined, best, measure)
     if infeasible := not score.feasible.all():

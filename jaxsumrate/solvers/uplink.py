@@ -110,9 +110,8 @@ def _best_warmed(
         price = jnp.maximum((powers * (gain - harm)).sum(axis=0, keepdims=True), least)
         momentum = jnp.clip(powers / previous, 1 / MAX_CHANGE, MAX_CHANGE)
         root = jnp.sqrt(gain / (harm + price) * momentum)
-        moved = (
-            jnp.where(held & (count < HELD_STEPS), powers, powers * root * jnp.sqrt(root)) + least
-        )
+        factor = jnp.where(held & (count < HELD_STEPS), 1, root * jnp.sqrt(root))
+        moved = powers * factor + least
         return moved / moved.sum(axis=0, keepdims=True), powers, sinr
 
     starts = starts * (column > 0) + least
