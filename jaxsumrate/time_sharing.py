@@ -129,9 +129,9 @@ def _within_minima(pool: "_Pool", utility: Fairness) -> Mixture:
         # The program needs some room below what is known to be met.
         least = np.minimum(least, met.rates * (1 - 1.5 * SPARE))
         return pool.best(utility._replace(least=least), met)
-    is_proved = min(met.upper_bound, 1) < (1 - SPARE) * excess
+    is_proved = met.upper_bound < (1 - SPARE) * excess
     status = Status.INFEASIBLE if is_proved else Status.NOT_FOUND
-    bound = -np.inf if is_proved else utility.value(utility.most)
+    bound = -np.inf if is_proved else utility.ceiling()
     return Mixture(*met[:3], utility.value(met.rates), bound, status, False)
 
 
@@ -168,7 +168,8 @@ class _Pool:
 
     def best(self, goal: Reach | Fairness, start: Mixture, enough: float = np.inf) -> Mixture:
         """Mixes and proves, and begins again if the proof comes across a better vector."""
-        found, bound, prices = start._replace(utility=goal.value(start.rates)), np.inf, None
+        found, prices = start._replace(utility=goal.value(start.rates)), None
+        bound = goal.ceiling()
         while True:
             found, prices = self._mixed(goal, found, prices, enough)
             if found.utility >= enough:

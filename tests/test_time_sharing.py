@@ -121,7 +121,9 @@ def test_minimum_rates_on_the_edge_or_next_to_nothing_are_met(alpha):
 
 def test_with_no_time_everyone_still_has_a_rate():
     found = jsr.time_share(network(np.random.default_rng(2)), alpha=20, max_seconds=0)
-    assert found.status_name == "iteration_limit" and -np.inf < found.utility <= found.upper_bound
+    assert (
+        found.status_name == "iteration_limit" and -np.inf < found.utility <= found.upper_bound < 0
+    )
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,10 @@ class Reach(NamedTuple):
         """Of these mean rates."""
         return float(np.min(rates[self.least > 0] / self.least[self.least > 0], initial=1))
 
+    def ceiling(self) -> float:
+        """A bound on the value that needs no prices."""
+        return 1
+
     def size(self, rates: np.ndarray) -> float:
         """What raising all rates by a small share adds, over that share."""
         return self.value(rates)
@@ -59,6 +63,10 @@ class Fairness(NamedTuple):
     def value(self, rates: np.ndarray) -> float:
         """Minus infinity if α >= 1 and a user of some weight has no rate."""
         return float(self._utilities(rates).sum())
+
+    def ceiling(self) -> float:
+        """Everyone at its most."""
+        return self.surplus(np.zeros_like(self.most))
 
     def size(self, rates: np.ndarray) -> float:
         """`Σ w r^(1-α)`, over the users who have a rate."""
