@@ -92,6 +92,15 @@ def per_user(name: str, value: Any, users: int, *, positive: bool = False) -> An
     return checks.array_module(vector).broadcast_to(vector, (*vector.shape[:-1], users))
 
 
+def per_drop(name: str, value: Any, drops: tuple[int, ...], scope: str) -> Any:
+    """A checked, positive number for each drop. `scope` says in an error what it holds for."""
+    array = checks.nonnegative(name, value, strictly=True)
+    if array.size != 1 and array.shape != drops:
+        raise ValueError(f"{name} must be one number for {scope}, not of shape {array.shape}")
+    array = array.reshape(()) if array.size == 1 else array
+    return checks.array_module(array).broadcast_to(array, drops)
+
+
 def shaped_like(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """A checked value for each user of each drop. It cannot add drops, so a column is per user."""
     array, users = checks.nonnegative(name, value), shape[-1]

@@ -9,7 +9,7 @@ from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates.certify import Certificate, certify
 from jaxsumrate.general import GeneralProblem
 from jaxsumrate.objectives import levels as level_objective
-from jaxsumrate.problem import AnyProblem, refuse_general, require_problem
+from jaxsumrate.problem import AnyProblem, require_problem
 from jaxsumrate.solvers import rate_limits
 
 # A grade needs no tighter proof than this.
@@ -90,9 +90,7 @@ def score(
     if continuous and levels is not None:
         raise ValueError("give either levels or continuous=True")
     low, high = keywords.get("min_rates"), keywords.get("max_rates")
-    if low is not None or high is not None:
-        refuse_general(problem, "a rate limit")
-    limits = rate_limits.checked(problem, low, high)  # type: ignore[arg-type]
+    limits = rate_limits.checked(problem, low, high)
     own = {"static_power": static_power, "inefficiency": inefficiency, "alpha": alpha}
     measures.require_settings(objective, **own, shares=shares, levels=levels, max_rates=high)
     if objective != "sum-rate":

@@ -97,14 +97,9 @@ def dual_uplink(
     noise = checks.nonnegative("noise", given["noise"], strictly=True)
     noise = arguments.shaped_like("noise", noise, shape)
     weights = arguments.shaped_like("weights", 1 if weights is None else weights, shape)
-    power = checks.nonnegative("total_power", given["total_power"], strictly=True)
-    if power.size != 1 and power.shape != shape[:-1]:
-        raise ValueError(
-            f"total_power must be one number for each drop, not of shape {power.shape}"
-        )
+    power = arguments.per_drop("total_power", given["total_power"], shape[:-1], "each drop")
 
     xp = checks.array_module(array, noise, weights, power)
-    power = xp.broadcast_to(power.reshape(()) if power.size == 1 else power, shape[:-1])
     array = array / noise[..., None] ** 0.5
     # A user who could add only rounding to the sum rate has no weight, and a faint stand-in for its
     # channel, which keeps its F finite.

@@ -16,7 +16,7 @@ from jaxsumrate.bounds.prices import rounding
 from jaxsumrate.certificates import compiling, mixtures
 from jaxsumrate.certificates.certify import EXACT, certify
 from jaxsumrate.objectives import levels as level_objective
-from jaxsumrate.objectives.mean_rates import SPARE, Fairness, Reach
+from jaxsumrate.objectives.mean_rates import SPARE, MeanUtility, Reach
 from jaxsumrate.problem import Problem, single_affine, with_stand_ins
 from jaxsumrate.solvers import methods, rate_limits
 from jaxsumrate.solvers.solution import Solution, Status
@@ -110,10 +110,10 @@ def time_share(
         # A user who can have no rate is left out, as in `alpha_fair`.
         weights = np.where(pool.rates.any(axis=0), wide.weights, 0)
         most = np.log1p(np.asarray(with_stand_ins(wide).solo_sinr())) * (1 + rounding(wide))
-        return _within_minima(pool, Fairness(weights, float(alpha), least, most))
+        return _within_minima(pool, MeanUtility(weights, float(alpha), least, most))
 
 
-def _within_minima(pool: "_Pool", utility: Fairness) -> Mixture:
+def _within_minima(pool: "_Pool", utility: MeanUtility) -> Mixture:
     """First finds a mixture that meets the minimum rates, and then improves it."""
     start, least = pool.in_turns(), utility.least
     with np.errstate(over="ignore"):
@@ -166,7 +166,7 @@ class _Pool:
         found = self.powers[used], np.full(len(used), 1 / len(used)), self.rates[used].mean(axis=0)
         return Mixture(*found, np.nan, np.inf, Status.CONVERGED, False)
 
-    def best(self, goal: Reach | Fairness, start: Mixture, enough: float = np.inf) -> Mixture:
+    def best(self, goal: Reach | MeanUtility, start: Mixture, enough: float = np.inf) -> Mixture:
         """Mixes and proves, and begins again if the proof comes across a better vector."""
         found, prices = start._replace(utility=goal.value(start.rates)), None
         bound = goal.ceiling()
@@ -187,7 +187,7 @@ class _Pool:
             self._add(take(proof.solution, None))
 
     def _mixed(
-        self, goal: Reach | Fairness, best: Mixture, prices: np.ndarray | None, enough: float
+        self, goal: Reach | MeanUtility, best: Mixture, prices: np.ndarray | None, enough: float
     ) -> tuple[Mixture, np.ndarray]:
         """The best mixture that `solve` leads to, and the prices that promise the least bound."""
 
@@ -219,7 +219,7 @@ class _Pool:
                 return best._replace(status=Status.ITERATION_LIMIT), prices
 
     def _program(
-        self, goal: Reach | Fairness, around: np.ndarray
+        self, goal: Reach | MeanUtility, around: np.ndarray
     ) -> tuple[Mixture, np.ndarray] | None:
         """Matches the vectors' rates with the goal's demands, each rate in units of `around`."""
         owners, values, wanted = goal.demands(around)

@@ -18,7 +18,7 @@ LAYERS = [
     {"counterexamples", "fields"},
     {"carriers"},
     {"models", "problem"},
-    {"files", "networks", "optimality", "region"},
+    {"files", "records", "networks", "optimality", "region"},
     {"cache", "report", "sweeps"},
     {"convexity", "objectives"},
     {"bounds", "solvers"},

@@ -24,7 +24,6 @@ from jaxsumrate.problem import (
     RANKS,
     AnyProblem,
     Problem,
-    refuse_general,
     require_problem,
     shaped_like_powers,
     tightened,
@@ -146,12 +145,10 @@ def _stages(
     if not max_seconds >= 0:
         raise ValueError(f"max_seconds is {max_seconds}: it must not be negative")
     shares = level_objective.checked(problem, levels)
-    eps = level_objective.rounding(problem, levels)
+    eps = None if shares is None else level_objective.rounding(problem, levels)
     problem = _checked_stack(problem)
     axes = problem.weights.shape[:-1]
     drops = math.prod(axes)
-    if min_rates is not None or max_rates is not None:
-        refuse_general(problem, "a rate limit")
     rates = rate_limits.checked(problem, min_rates, max_rates)
     starts = None if start is None else shaped_like_powers(problem, "start", start)
     if isinstance(problem, GeneralProblem):
@@ -197,11 +194,11 @@ def _shaped(certificate: Certificate, problem: AnyProblem | CarrierProblem) -> C
 
 
 def _checked_tolerance(absolute: float | None, relative: float, on_levels: bool) -> Tolerance:
+    if (absolute is not None and np.ndim(absolute)) or np.ndim(relative):
+        raise ValueError("a tolerance is one number, for all drops")
     if absolute is None:
         absolute = EXACT.absolute if on_levels else TOLERANCE
         relative = relative or on_levels * EXACT.relative
-    if np.ndim(absolute) or np.ndim(relative):
-        raise ValueError("a tolerance is one number, for all drops")
     if not 0 <= relative < np.inf:
         raise ValueError(f"relative_tolerance is {relative:g}: it must be finite and not negative")
     if not (0 < absolute < np.inf or (absolute == 0 and relative > 0)):

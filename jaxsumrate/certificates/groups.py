@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -114,8 +115,10 @@ def _stage(objective: Objective, standing: Standing, size: int, hope: float) -> 
     cover = groups.cover(objective, members, held)
     rough = cover._replace(networks=_rough(cover.networks))
     first = splitting.init(rough, standing.incumbent.powers / np.asarray(objective.unit))
-    kind = log_sinr_search if prospects.suits_log_sinrs(objective, standing) else power_search
-    kind = level_search if isinstance(objective, LevelObjective) else kind
+    if isinstance(objective, LevelObjective):
+        kind: Any = level_search
+    else:
+        kind = log_sinr_search if prospects.suits_log_sinrs(objective, standing) else power_search
     return _Stage(cover, jax.device_put(rough), first, kind.SEARCH, standing.spent, hope)
 
 

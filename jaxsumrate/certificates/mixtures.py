@@ -23,7 +23,7 @@ class Columns(NamedTuple):
     uses: np.ndarray
 
 
-class Mixture(NamedTuple):
+class Optimum(NamedTuple):
     """Each column's share of its part, what they are worth together, and each resource's price."""
 
     shares: np.ndarray
@@ -31,7 +31,7 @@ class Mixture(NamedTuple):
     prices: np.ndarray
 
 
-def best(columns: Columns, supplies: np.ndarray) -> Mixture | None:
+def best(columns: Columns, supplies: np.ndarray) -> Optimum | None:
     """Mixes each part's columns, within the `supplies`. None if the linear program fails."""
     owners, values, uses = columns
     scale, count = max(np.abs(values).max(), np.finfo(float).tiny), len(owners)
@@ -42,4 +42,4 @@ def best(columns: Columns, supplies: np.ndarray) -> Mixture | None:
     tries = (scipy.optimize.linprog(-values / scale, *limits, options=x) for x in (options, {}))
     if (found := next((one for one in tries if one.success), None)) is None:
         return None
-    return Mixture(found.x, -found.fun * scale, np.maximum(-found.ineqlin.marginals, 0) * scale)
+    return Optimum(found.x, -found.fun * scale, np.maximum(-found.ineqlin.marginals, 0) * scale)

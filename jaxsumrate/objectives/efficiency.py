@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsumrate import arguments, checks
+from jaxsumrate import arguments
 from jaxsumrate.linalg import total
 from jaxsumrate.objectives.sum_rate import Objective
 from jaxsumrate.objectives.utility import Utility
@@ -57,12 +57,6 @@ class EfficiencyObjective(Objective):
 def checked(problem: Problem, static_power: ArrayLike, inefficiency: ArrayLike) -> Efficiency:
     """With a static power for each drop, and an inefficiency for each user."""
     shape, dtype = problem.weights.shape, problem.weights.dtype
-    static = checks.nonnegative("static_power", static_power, strictly=True)
-    if static.size != 1 and static.shape != shape[:-1]:
-        raise ValueError(
-            f"static_power must be one number for the whole network, not of shape {static.shape}"
-        )
-    xp = checks.array_module(static)
-    static = xp.broadcast_to(static.reshape(()) if static.size == 1 else static, shape[:-1])
+    static = arguments.per_drop("static_power", static_power, shape[:-1], "the whole network")
     costs = arguments.shaped_like("inefficiency", inefficiency, shape)
     return Efficiency(static.astype(dtype), costs.astype(dtype))

@@ -52,7 +52,7 @@ class Reach(NamedTuple):
         return around
 
 
-class Fairness(NamedTuple):
+class MeanUtility(NamedTuple):
     """The α-fair utility of rates between `least` and `most`. Its methods are those of `Reach`."""
 
     weights: np.ndarray

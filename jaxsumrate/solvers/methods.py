@@ -87,15 +87,13 @@ def solve(
     for name, value in extras.items():
         if method != "auto" and value is not None:
             raise ValueError(f"{name} needs method='auto', not {method!r}")
-    if min_rates is not None or max_rates is not None:
-        refuse_general(problem, "a rate limit")
+    limits = rate_limits.checked(problem, min_rates, max_rates)
     shares = level_objective.checked(problem, levels)
     if method == "wmmse":
         refuse_general(problem, "WMMSE")
     given = None if start is None else user_vector(problem, "start", start)
     if isinstance(problem, GeneralProblem):
         return _general(problem, method, given, effort)
-    limits = rate_limits.checked(problem, min_rates, max_rates)
     if isinstance(problem, CarrierProblem):
         if method != "auto":
             raise ValueError(f"carriers need method='auto', not {method!r}")

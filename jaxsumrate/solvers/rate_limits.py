@@ -19,7 +19,7 @@ from jaxsumrate.eigenpair import bracket_tolerance
 from jaxsumrate.linalg import largest, matmul, matvec, total
 from jaxsumrate.objectives import Objective
 from jaxsumrate.objectives.utility import Utility, UtilityObjective
-from jaxsumrate.problem import Problem, tightened, with_stand_ins
+from jaxsumrate.problem import AnyProblem, Problem, refuse_general, tightened, with_stand_ins
 from jaxsumrate.region import boundary, sinr_for_rates
 from jaxsumrate.solvers.solution import Solution, Status, make_solution
 
@@ -62,9 +62,11 @@ class _Series(NamedTuple):
 
 
 def checked(
-    problem: Problem | CarrierProblem, min_rates: ArrayLike | None, max_rates: ArrayLike | None
+    problem: AnyProblem | CarrierProblem, min_rates: ArrayLike | None, max_rates: ArrayLike | None
 ) -> RateLimits:
     """The limits in the shape and dtype of the weights, also for a stack. A cap may be infinite."""
+    if min_rates is not None or max_rates is not None:
+        refuse_general(problem, "a rate limit")
     shape, dtype = problem.weights.shape, problem.weights.dtype
     given = arguments.in_one_order({"min_rates": min_rates, "max_rates": max_rates})
 
