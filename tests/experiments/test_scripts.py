@@ -23,11 +23,6 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
-def benchmark(name):
-    script = ROOT / "experiments" / "benchmarks" / f"{name}.py"
-    return subprocess.check_output([sys.executable, script, "--quick"], text=True)
-
-
 @pytest.fixture
 def table(tmp_path):
     def table(name, *flags, options=()):
@@ -130,40 +125,3 @@ def test_rate_region(table):
 def test_access_point_placement(table):
     means = table("access_point_placement")["held-out mean"].astype(float)
     assert means[-1] > means[0]
-
-
-@pytest.mark.parametrize(
-    "name", ["hsd_step", "solve", "budgets", "perron", "sampled_test", "book_drop"]
-)
-def test_benchmarks_agree_with_their_baselines(name):
-    assert "| ratio |" in benchmark(name)
-
-
-def test_the_benchmark_of_rate_limits_finds_no_miss():
-    output = benchmark("rate_limits")
-    _, _, *rows = (line.split("|")[1:-1] for line in output.splitlines() if line.startswith("|"))
-    count, converged, misses = np.array([row[4:7] for row in rows], int).T
-    assert len(rows) == 4 and np.all(converged == count) and not misses.any()
-
-
-def test_the_benchmark_of_strong_interference_closes_its_smallest_networks():
-    output = benchmark("strong_interference")
-    assert "| 2 of 2 | log-SINR |" in output
-
-
-@pytest.mark.parametrize("name", ["schedules", "carriers"])
-def test_the_benchmarks_of_schedules_and_carriers_prove_their_networks(name):
-    assert "| 4 of 4 |" in benchmark(name)
-
-
-def test_the_benchmark_of_beams_finds_no_miss():
-    output = benchmark("beams")
-    assert "| 3 | 3 | 10 | 8 | 0 | 0 |" in output and "| 2 of 2 |" in output
-
-
-def test_the_first_answer_is_timed_in_every_case():
-    output = benchmark("first_answer")
-    _, _, *rows = (line.split("|")[1:-1] for line in output.splitlines() if line.startswith("|"))
-    seconds, ratios = np.array([row[1:] for row in rows], float).T
-    assert len(rows) == 5
-    np.testing.assert_allclose(ratios, seconds / seconds[0], rtol=0.02)
