@@ -1,16 +1,22 @@
 # Every target makes its own virtual environment on first use.
 PYTHON ?= python3
 VENV ?= .venv
+# Further requirements for a new environment, such as PINS="jax==0.10.2 jaxlib==0.10.2".
+PINS ?=
 RUN := $(VENV)/bin/python
 READY := $(VENV)/.installed
 
-.PHONY: test reproduce beyond bench clean
+.PHONY: test docs reproduce beyond bench clean
 
-test: $(READY)
+test: $(READY) docs
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(RUN) -m pytest -n 2 --dist worksteal
+
+# Any warning fails the build, and so does a link to a page, heading or name that is not there.
+docs: $(READY)
+	$(RUN) -m sphinx --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/site
 
 reproduce: $(READY)
 	$(RUN) experiments/figure1.py
@@ -54,5 +60,5 @@ clean:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet --editable ".[test]"
+	$(RUN) -m pip install --quiet --editable ".[docs,test]" $(PINS)
 	touch $@
