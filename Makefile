@@ -4,6 +4,8 @@ VENV ?= .venv
 # Further requirements for a new environment, such as PINS="jax==0.10.2 jaxlib==0.10.2".
 PINS ?=
 RUN := $(VENV)/bin/python
+# What a proof reaches in its time depends on the cores, so those benchmarks get just one.
+ONE_CORE ?= $(if $(shell command -v taskset),taskset -c 0) $(RUN)
 READY := $(VENV)/.installed
 
 .PHONY: test docs reproduce beyond bench clean
@@ -41,19 +43,19 @@ bench: $(READY)
 	$(RUN) experiments/benchmarks/hsd_step.py
 	$(RUN) experiments/benchmarks/solve.py
 	$(RUN) experiments/benchmarks/budgets.py --files tests/data/book_downlink_*.npz
-	$(RUN) experiments/benchmarks/global_optima.py
-	$(RUN) experiments/benchmarks/rate_limits.py
 	$(RUN) experiments/benchmarks/book_drop.py
 	$(RUN) experiments/benchmarks/perron.py
 	$(RUN) experiments/benchmarks/sampled_test.py
 	$(RUN) experiments/benchmarks/scaling.py
 	$(RUN) experiments/benchmarks/million_drops.py
-	$(RUN) experiments/benchmarks/strong_interference.py
-	$(RUN) experiments/benchmarks/schedules.py
-	$(RUN) experiments/benchmarks/carriers.py
-	$(RUN) experiments/benchmarks/beams.py
-	$(RUN) experiments/benchmarks/objectives.py
-	$(RUN) experiments/benchmarks/certificates.py $(if $(CHANNELS),--channels "$(CHANNELS)")
+	$(ONE_CORE) experiments/benchmarks/certificates.py $(if $(CHANNELS),--channels "$(CHANNELS)")
+	$(ONE_CORE) experiments/benchmarks/schedules.py
+	$(ONE_CORE) experiments/benchmarks/carriers.py
+	$(ONE_CORE) experiments/benchmarks/beams.py
+	$(ONE_CORE) experiments/benchmarks/objectives.py
+	$(ONE_CORE) experiments/benchmarks/strong_interference.py
+	$(ONE_CORE) experiments/benchmarks/global_optima.py
+	$(ONE_CORE) experiments/benchmarks/rate_limits.py
 
 clean:
 	rm -rf $(VENV) build dist paper_figures/quick

@@ -1,4 +1,4 @@
-"""The README's example in a new process with no cache, against a bare start of JAX."""
+"""The first examples in a new process, against a bare start of JAX and a WMMSE script."""
 
 import os
 import re
@@ -11,11 +11,22 @@ from pathlib import Path
 
 import harness
 
-README = Path(__file__).resolve().parents[2] / "README.md"
+ROOT = Path(__file__).resolve().parents[2]
 # The least that any JAX program does: import it, then compile and run one function.
 BARE = "import jax; print(jax.jit(lambda x: x + 1)(1.0))"
 GAINS = "0.9,0.02,0.3\n0.01,0.7,0.2\n0.4,0.3,0.5\n"
 COMMAND = "-m jaxsumrate solve gains.csv --noise 0.01 --p-max 1 --certify"
+# The other way to powers for these three users, with no proof: 100 steps of WMMSE in NumPy.
+SCRIPT = """
+import numpy as np
+gains, powers = np.loadtxt("gains.csv", delimiter=","), np.ones(3)
+direct = np.diag(gains)
+for _ in range(100):
+    heard = gains @ powers + 0.01
+    sinr = direct * powers / (heard - direct * powers)
+    powers = np.minimum(1, direct * powers * ((1 + sinr) / heard / (sinr / heard @ gains)) ** 2)
+print(powers)
+"""
 ROUNDS = 9
 
 
@@ -27,7 +38,7 @@ def seconds(arguments: list[str], folder: str, **variables: str) -> float:
     return time.perf_counter() - began
 
 
-def one_round(example: str) -> dict[str, float]:
+def one_round(readme: str, example: str) -> dict[str, float]:
     """Each case once, so that a slow spell of the machine touches them all alike."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "gains.csv").write_text(GAINS)
@@ -38,17 +49,20 @@ def one_round(example: str) -> dict[str, float]:
         seconds(["-c", example], folder, **cached)
         return {
             "a bare start of JAX": seconds(["-c", BARE], folder),
-            "the README's example, no cache": seconds(["-c", example], folder),
+            "a WMMSE script in NumPy": seconds(["-c", SCRIPT], folder),
+            "three users proved, no cache": seconds(["-c", example], folder),
             "the same, with JAX's cache": seconds(["-c", example], folder, **cached),
             "the command, first run": seconds(COMMAND.split(), folder, XDG_CACHE_HOME=folder),
             "the command, later runs": seconds(COMMAND.split(), folder, XDG_CACHE_HOME=folder),
+            "the README's example, no cache": seconds(["-c", readme], folder),
         }
 
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
-    example = re.findall(r"```python\n(.*?)```", README.read_text("utf-8"), re.DOTALL)[0]
-    rounds = [one_round(example) for _ in range(1 if options.quick else ROUNDS)]
+    pages = [(ROOT / page).read_text("utf-8") for page in ("README.md", "docs/index.md")]
+    examples = [re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0] for page in pages]
+    rounds = [one_round(*examples) for _ in range(1 if options.quick else ROUNDS)]
     medians = {case: statistics.median(times[case] for times in rounds) for case in rounds[0]}
     bare = next(iter(medians.values()))
     harness.print_table(

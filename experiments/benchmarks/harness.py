@@ -43,8 +43,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 def start(flags: argparse.ArgumentParser) -> argparse.Namespace:
     options = flags.parse_args()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
-    print(f"\n{flags.description}\njax {jax.__version__}, {os.cpu_count()} cores\n")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_num_cpu_devices", cores or 1)
+    print(f"\n{flags.description}\njax {jax.__version__}, cores: {cores}\n")
     return options
 
 

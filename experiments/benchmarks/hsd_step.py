@@ -8,7 +8,7 @@ import jaxsumrate as jsr
 
 STEPS = 200
 # users, drops, and the drops and steps that NumPy is timed on; all would take it hours.
-SIZES = [(3, 1000, 20, 199), (16, 20, 4, 199), (64, 8, 2, 20), (256, 2, 1, 3)]
+SIZES = [(3, 1, 1, 199), (3, 1000, 20, 199), (16, 20, 4, 199), (64, 8, 2, 20), (256, 2, 1, 3)]
 
 
 def compare(seed: int, users: int, count: int, numpy_drops: int, numpy_steps: int) -> list[object]:

@@ -46,5 +46,5 @@ def test_the_first_answer_is_timed_in_every_case():
     output = benchmark("first_answer")
     _, _, *rows = (line.split("|")[1:-1] for line in output.splitlines() if line.startswith("|"))
     seconds, ratios = np.array([row[1:] for row in rows], float).T
-    assert len(rows) == 5
+    assert len(rows) == 7
     np.testing.assert_allclose(ratios, seconds / seconds[0], rtol=0.02)
