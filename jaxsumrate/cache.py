@@ -23,9 +23,24 @@ DIGEST_BYTES = 32
 
 
 def use_cache(folder: str | Path | None = None) -> Path:
-    """Has JAX keep all that it compiles from now on in `folder`, by default the command's.
+    """Has JAX keep all that it compiles from now on, so that later runs need not compile it again.
 
-    Returns the folder. Raises an OSError if it cannot be made, or if others can write to it.
+    This changes JAX's settings for the whole process.
+
+    Args:
+        folder: where to keep the programs. By default it is the command's, `jaxsumrate` in the
+            user's cache folder.
+
+    Returns:
+        The folder, as an absolute path.
+
+    Raises:
+        OSError: if the folder cannot be made, or if others can write to it.
+
+    Example:
+        >>> folder = jsr.use_cache("compiled")
+        >>> print(folder.name, folder.is_dir())
+        compiled True
     """
     path, show_other = private_folder(folder), warnings.showwarning
     compilation_cache.reset_cache()  # JAX otherwise keeps to what it found when it first compiled

@@ -12,17 +12,19 @@ from jaxsumrate import arguments, checks, fields, stacks
 
 
 class CarrierProblem(NamedTuple):
-    """Maximise `Σ_c Σ_n w_n log(1 + p_cn / (M_c p_c + u_c)_n)` over `[C, N]` powers.
+    r"""A network of N users on C carriers. The task is to choose `[C, N]` powers p for
+
+    .. math:: \max_p \sum_c \sum_n w_n \log(1 + \frac{p_{cn}}{(M_c p_c + u_c)_n})
 
     Build one with `from_carriers`. The fields are those of a `Problem`, and the limits hold for
     each user's sum over the carriers.
 
     Attributes:
-        coupling: `[C, N, N]`.
-        noise: `[C, N]`. It is the largest float where a user has no direct gain.
-        p_max: `[N]`.
+        coupling: M, `[C, N, N]`.
+        noise: u, `[C, N]`. It is the largest float where a user has no direct gain.
+        p_max: `[N]`, the limit on each user's sum.
         budgets: `[K, N]`, where K may be 0.
-        weights: `[N]`.
+        weights: w, `[N]`.
     """
 
     coupling: Array
@@ -36,7 +38,7 @@ class CarrierProblem(NamedTuple):
 
     @property
     def drops(self) -> int:
-        """How many networks this holds: 1, unless it is a stack."""
+        """How many networks this holds, which is 1 unless it is a stack."""
         return math.prod(self.weights.shape[:-1])
 
     def drop(self, index: ArrayLike) -> "CarrierProblem":
@@ -73,6 +75,14 @@ def from_carriers(
             many carriers as users, write `[1, N]` or `[C, 1]`.
         p_max: `[N]`, the limit on each user's sum over the carriers. `total_power` and `budgets`
             count those sums too.
+
+    Example:
+        One user on two carriers fills power and noise up to the same level, here 3.
+
+        >>> problem = jsr.from_carriers(np.ones((2, 1, 1)), noise=[1, 2], p_max=3)
+        >>> print(jsr.solve(problem).powers.round(3))
+        [[2.]
+         [1.]]
     """
     limits = {"p_max": p_max, "total_power": total_power, "budgets": budgets, "weights": weights}
     network = {"noise": noise, "self_interference": self_interference}

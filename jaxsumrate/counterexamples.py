@@ -55,6 +55,13 @@ def check_interference(
         p_max: `[N]`.
         samples: how many points to try.
         concave: whether to look for chords that lie above F as well.
+
+    Example:
+        Interference that grows with the square of a power is not standard.
+
+        >>> key, p_max = jax.random.key(0), [10, 10]
+        >>> print(jsr.models.check_interference(key, lambda p: 1 + p[::-1] ** 2, p_max).violated)
+        scalable
     """
     checks.require_count("samples", samples)
     top = jnp.asarray(checks.nonnegative("p_max", p_max, strictly=True), checks.float_dtype(p_max))

@@ -38,7 +38,14 @@ VECTOR_PRODUCTS = 32
 
 
 class Eigenpair(NamedTuple):
-    """`matrix @ right = root * right` and `left @ matrix = root * left`; each vector sums to 1."""
+    """The outcome of `perron`.
+
+    Attributes:
+        root: the spectral radius.
+        right: `[N]`, with `matrix @ right = root * right`. It sums to 1.
+        left: `[N]`, with `left @ matrix = root * left`. It sums to 1.
+        converged: whether the root is known to within rounding.
+    """
 
     root: Array
     right: Array
@@ -68,12 +75,17 @@ def perron(matrix: ArrayLike) -> Eigenpair:
 
     This is the power method on a shifted matrix, by repeated squaring. By the Collatz-Wielandt
     formula, `min (A x / x) <= ρ(A) <= max (A x / x)` for any positive x. The method has converged
-    when that bracket is within `bracket_tolerance` for both vectors.
+    when that bracket is down to rounding for both vectors.
 
     Derivatives of any order exist, in forward and reverse mode, where the root is simple.
 
     Args:
         matrix: `[N, N]`, nonnegative. It may be periodic or reducible.
+
+    Example:
+        >>> pair = jsr.perron([[0, 9], [1, 0]])
+        >>> print(pair.root.round(3), pair.right.round(3), pair.left.round(3))
+        3.0 [0.75 0.25] [0.25 0.75]
     """
     values = checks.nonnegative("matrix", matrix)
     if values.ndim != 2 or values.shape[0] != values.shape[1] or values.size == 0:

@@ -16,13 +16,17 @@ Function = Callable[[Array], Array]
 
 
 class GeneralProblem(NamedTuple):
-    """Maximise `Σ w_n log(1 + p_n / F_n(p))` over `p >= 0` with `‖p‖ <= 1`.
+    r"""A network whose interference is a function F of the powers, and whose limit is a norm.
+
+    The task is to choose the powers `p >= 0`, with `‖p‖ <= 1`, for
+
+    .. math:: \max_p \sum_n w_n \log(1 + \frac{p_n}{F_n(p)})
 
     Build one with `general_problem`.
 
     Attributes:
-        interference: F.
-        norm: the power limit.
+        interference: F, from the powers to each user's interference plus noise.
+        norm: from the powers to the share of the limit that they use.
         p_max: `[N]`, the most that the norm allows each user alone.
         weights: w, `[N]`.
     """
@@ -70,6 +74,14 @@ def general_problem(
         weights: `[N]`, whose length gives the number of users.
         concave: promises that each entry of F is concave, which `certify` needs, and tests on
             samples. The functions of `models` need no such promise.
+
+    Example:
+        Each of two users hears the root of the other's power, and they share a total of 8.
+
+        >>> norm = jsr.models.lp_norm(1, limit=8)
+        >>> problem = jsr.general_problem(lambda p: 2 + jnp.sqrt(p[::-1]), norm, weights=[1, 1])
+        >>> print(jsr.sinr(problem, [4, 4]).round(3), problem.p_max)
+        [1. 1.] [8. 8.]
     """
     values = checks.nonnegative("weights", weights)
     if values.ndim != 1 or not values.size:

@@ -23,20 +23,39 @@ ON_OFF = (0.0, 1.0)
 
 
 class Score(NamedTuple):
-    """NumPy arrays over the drops. The share of the true optimum lies between the two shares."""
+    """The grade of given powers. Their share of the true optimum lies between the two shares.
+
+    For a stack, each field but `levels` and `objective` is a NumPy array over the drops.
+
+    Attributes:
+        feasible: whether the powers keep all the limits.
+        status: "feasible", or the first that applies of "a negative power", "above a limit",
+            "off the levels" and "below a minimum rate".
+        load: the share of the fullest power limit that is used.
+        sum_rate: in nats. A negative power counts as 0, and a rate above its cap as the cap.
+        best: the best value that is known; NaN if no feasible powers are.
+        upper_bound: proved for all feasible powers; NaN if there are none.
+        share_of_best: the powers' value over `best`.
+        share_of_bound: the powers' value over `upper_bound`.
+        certified: whether `best` is proved to be within the tolerance of the optimum.
+        levels: the shares of `p_max` that the best may use, in all drops; None for any.
+        objective: the name of what is compared; None for the sum rate.
+        value: that of the powers, under another objective. `best` and `upper_bound` are then such
+            values.
+    """
 
     feasible: Any
-    status: Any  # "feasible", or the first of `examining.FAULTS` that applies
-    load: Any  # the share of the fullest power limit that is used
-    sum_rate: Any  # in nats; a negative power counts as 0, and a rate above its cap as the cap
-    best: Any  # NaN if no feasible powers are known
-    upper_bound: Any  # NaN if there are none
+    status: Any
+    load: Any
+    sum_rate: Any
+    best: Any
+    upper_bound: Any
     share_of_best: Any
     share_of_bound: Any
     certified: Any
-    levels: Any = None  # the shares of `p_max` that the best may use, in all drops; None for any
-    objective: str | None = None  # None for the sum rate
-    value: Any = None  # of another objective; `best` and `upper_bound` are then such values
+    levels: Any = None
+    objective: str | None = None
+    value: Any = None
 
     def __repr__(self) -> str:
         return report.table(self)
@@ -64,7 +83,7 @@ def score(
     shares: Any = None,
     **keywords: Any,
 ) -> Score:
-    """Grades `powers`, on the host.
+    """Grades anybody's `powers` against the best found and a proved bound. Runs on the host.
 
     Args:
         problem: one problem, or a stack. A general one must be concave, as for `certify`.
@@ -83,6 +102,14 @@ def score(
         shares: of the time, for each slot. By default they are equal.
         **keywords: such as `min_rates`. They go to one call of `certify`, which by default stops
             after `seconds_for(problem)`, or at 0.1 %; with levels, at the exact optimum.
+
+    Example:
+        Full power gives 3 bits, where 4 are possible.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> grade = jsr.score(problem, [1.0, 1.0])
+        >>> print(grade.status, f"{grade.share_of_best:.2f} {grade.share_of_bound:.2f}")
+        feasible 0.75 0.75
     """
     require_problem(problem, "score", carriers=True)
     if checks.is_traced(problem, powers):

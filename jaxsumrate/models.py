@@ -16,17 +16,38 @@ from jaxsumrate.counterexamples import check_interference as check_interference
 from jaxsumrate.counterexamples import require_norm
 from jaxsumrate.general import Function, GeneralProblem, promised_concave
 
+__all__ = [
+    "InterferenceCheck",
+    "best_receiver",
+    "check_interference",
+    "dual_uplink",
+    "lp_norm",
+    "mmse_receiver",
+]
+
 # A proof trusts a function and its slopes to this share of themselves. `mmse` may be off by that
 # many ε times the sum of the SNRs besides.
 ACCURACY, MMSE_ROUNDING = 1e-10, 16
 
 
 def best_receiver(gains: ArrayLike, noise: ArrayLike) -> Function:
-    """Each user is decoded by the receiver that gives it the best SINR: a minimum of affine maps.
+    r"""Each user is decoded by the receiver that gives it the best SINR: a minimum of affine maps.
+
+    With the gains G and the noise σ at each receiver r, the interference function is
+
+    .. math:: F_n(p) = \min_r \frac{\sum_{j \ne n} G_{rj} p_j + σ_r}{G_{rn}}
 
     Args:
         gains: `[receivers, N]`, the linear power gain from each user to each receiver.
         noise: a scalar, or `[receivers]`.
+
+    Example:
+        User 0 has the SINR 4 / (1 + 1) at receiver 0, and user 1 has 9 / (2 + 1) at receiver 1.
+
+        >>> interference = jsr.models.best_receiver([[4, 1], [2, 9]], noise=1)
+        >>> problem = jsr.general_problem(interference, jsr.models.lp_norm(np.inf), weights=[1, 1])
+        >>> print(jsr.sinr(problem, [1, 1]).round(3))
+        [2. 3.]
     """
     dtype = checks.float_dtype(gains, noise)
     matrix = checks.nonnegative("gains", gains)
@@ -40,13 +61,23 @@ def best_receiver(gains: ArrayLike, noise: ArrayLike) -> Function:
 
 
 def mmse_receiver(channels: ArrayLike, noise: ArrayLike) -> Function:
-    """A receiver with several antennas, whose MMSE beamformers adapt to the powers.
+    r"""A receiver with several antennas, whose MMSE beamformers adapt to the powers.
 
-    `F_n(p) = 1 / (h_nᴴ (noise I + Σ_{j≠n} p_j h_j h_jᴴ)⁻¹ h_n)`.
+    With the channels h and the noise σ, the interference function F is given by
+
+    .. math:: 1 / F_n(p) = h_n^H (σ I + \sum_{j \ne n} p_j h_j h_j^H)^{-1} h_n
 
     Args:
         channels: `[N, antennas]`, real or complex amplitudes.
         noise: the noise power at each antenna, a scalar.
+
+    Example:
+        Users on orthogonal channels do not disturb each other.
+
+        >>> interference = jsr.models.mmse_receiver([[1, 1], [2, -2]], noise=1)
+        >>> problem = jsr.general_problem(interference, jsr.models.lp_norm(np.inf), weights=[1, 1])
+        >>> print(jsr.sinr(problem, [1, 1]).round(3))
+        [2. 8.]
     """
     array = _amplitudes(channels)
     noise_power = checks.nonnegative("noise", noise, strictly=True)
@@ -62,6 +93,13 @@ def lp_norm(order: float, limit: ArrayLike = 1.0) -> Function:
     Args:
         order: at least 1.
         limit: a scalar, or `[N]`.
+
+    Example:
+        The powers 1 and 2 use three quarters of a total of 4.
+
+        >>> norm = jsr.models.lp_norm(1, limit=4)
+        >>> print(norm(jnp.array([1.0, 2.0])))
+        0.75
     """
     if not order >= 1:
         raise ValueError(f"order is {order}: below 1 it gives no norm")
@@ -88,6 +126,13 @@ def dual_uplink(
 
     The arguments are those of `beamform`, and the channels may have drops first. `certify` of this
     problem bounds the downlink, and `score` grades beams on it. Its powers are not the downlink's.
+
+    Example:
+        On orthogonal channels, water-filling gives log(3) + log(1.5) = 1.504 nats.
+
+        >>> uplink = jsr.models.dual_uplink(np.eye(2), noise=[1, 2], total_power=3)
+        >>> print(f"{jsr.certify(uplink).upper_bound:.3f}")
+        1.504
     """
     given = arguments.in_one_unit({"total_power": total_power, "noise": noise})
     array = _amplitudes(channels)

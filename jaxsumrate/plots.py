@@ -14,6 +14,8 @@ from jaxsumrate.files.escapes import printable
 from jaxsumrate.files.saving import atomic
 from jaxsumrate.networks.geometry import offsets
 
+__all__ = ["draw", "layout", "save"]
+
 MAX_TICKS = 24
 TITLE_WIDTH = 36  # characters that fit above a panel
 # An iterate is marked infeasible if its spectral radius exceeds 1 by more than this many ε.
@@ -26,6 +28,12 @@ def draw(result: Any, **display: Any) -> Any:
     Powers and rates are drawn by user, or for a stack as distributions; those of one network on
     carriers, or a mixture's powers, as a map. A certificate adds its bound, and the trace of one
     drop its iterations. A score shows the feasible drops' shares.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> figure = jsr.plots.draw(jsr.solve(problem), bits=True, power_unit="W")
+        >>> print([panel.get_ylabel() for panel in figure.axes])
+        ['power (W)', 'rate (bits per symbol)']
     """
     found = report.fields(result, **display)
     own, what, unit = report.measured(found)
@@ -84,7 +92,13 @@ def draw(result: Any, **display: Any) -> Any:
 
 
 def layout(key: Any, config: networks.CelllessConfig | networks.D2DConfig = networks.PAPER) -> Any:
-    """The map of the drop that `networks.cellless` or `networks.d2d` draws with these arguments."""
+    """The map of the drop that `networks.cellless` or `networks.d2d` draws with these arguments.
+
+    Example:
+        >>> figure = jsr.plots.layout(jax.random.key(0), jsr.networks.PAPER)
+        >>> print(figure.axes[0].get_legend_handles_labels()[1])
+        ['access point', 'user']
+    """
     if isinstance(config, networks.D2DConfig):
         ends = np.array(networks.d2d_layout(key, config))
         places = {"transmitter": ends[0], "receiver": ends[1]}
@@ -108,7 +122,11 @@ def layout(key: Any, config: networks.CelllessConfig | networks.D2DConfig = netw
 
 
 def save(figure: Any, path: str | Path) -> None:
-    """Writes the figure atomically, in the format of its suffix."""
+    """Writes the figure atomically, in the format of its suffix.
+
+    Example:
+        >>> jsr.plots.save(jsr.plots.layout(jax.random.key(0)), "drop.pdf")
+    """
     with atomic(Path(path)) as file:
         file.write(_rendered(figure, Path(path).suffix[1:].lower(), dpi=150))
 

@@ -17,9 +17,14 @@ from jaxsumrate.linalg import largest, matvec, rounding_margin, total
 
 
 class Problem(NamedTuple):
-    """Maximise `Σ w_n log(1 + p_n / (M p + u)_n)` over `0 <= p <= p_max`, `budgets @ p <= 1`.
+    r"""A network of N users, their power limits, and the weights of their rates.
 
-    Build one with `make_problem` or `from_gains`, which check the values.
+    The task is to choose the powers p, within `0 <= p <= p_max` and `budgets @ p <= 1`, for
+
+    .. math:: \max_p \sum_n w_n \log(1 + \frac{p_n}{(M p + u)_n})
+
+    Build one with `make_problem` or `from_gains`, which check the values. A *stack* holds many
+    networks, called *drops*, along leading axes of every field.
 
     Attributes:
         coupling: M, `[N, N]`. Row n is what receiver n hears, relative to its own signal's gain;
@@ -41,7 +46,7 @@ class Problem(NamedTuple):
 
     @property
     def drops(self) -> int:
-        """How many networks this holds: 1, unless it is a stack."""
+        """How many networks this holds, which is 1 unless it is a stack."""
         return math.prod(self.weights.shape[:-1])
 
     def drop(self, index: ArrayLike) -> "Problem":
@@ -116,6 +121,13 @@ def make_problem(
 
     Raises:
         ValueError: naming the argument and the entry that is not allowed.
+
+    Example:
+        At full power, user 0 has the SINR 1 / (0.1 + 0.1), and user 1 has 1 / (0.4 + 0.1).
+
+        >>> problem = jsr.make_problem([[0, 0.1], [0.4, 0]], noise=0.1, p_max=1)
+        >>> print(jsr.sinr(problem, problem.p_max).round(3))
+        [5. 2.]
     """
     limits = {"p_max": p_max, "total_power": total_power, "budgets": budgets, "weights": weights}
     given = arguments.plain("coupling", {"coupling": coupling, "noise": noise} | limits)
@@ -134,13 +146,27 @@ def from_gains(
     weights: ArrayLike | None = None,
     multicell: bool = False,
 ) -> Problem:
-    """Builds a problem from `gains[i, j]`, the linear power gain from transmitter j to receiver i.
+    r"""Builds a problem from `gains[i, j]`, the linear power gain from transmitter j to receiver i.
 
-    The SINR of user i is `G_ii p_i / (Σ_{j≠i} G_ij p_j + self_interference_i G_ii p_i + noise_i)`,
-    so `self_interference` is a share of the user's own received power. A user with no direct
-    gain is off. With `multicell`, gains are `[cell, user, cell, user]`, receiver first; values for
-    each user may then be `[cell, user]`, and the problem counts its users cell by cell. The other
-    arguments are those of `make_problem`.
+    With the gains G, the noise σ and the self-interference κ, user i has the SINR
+
+    .. math:: \frac{G_{ii} p_i}{\sum_{j \ne i} G_{ij} p_j + κ_i G_{ii} p_i + σ_i}
+
+    Units, stacks, the limits and the weights are as for `make_problem`.
+
+    Args:
+        gains: `[N, N]`, or `[drops, N, N]` for a stack. A user with no direct gain is off.
+        noise: the noise power at each receiver, a scalar or `[N]`.
+        self_interference: the share of its own received power that disturbs a user.
+        multicell: whether the gains are `[cell, user, cell, user]`, receiver first. Values for each
+            user may then be `[cell, user]`, and the problem counts its users cell by cell.
+
+    Example:
+        At full power, user 0 has the SINR 15 / (4 + 1), and user 1 has 7 / (6 + 1).
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.sinr(problem, problem.p_max).round(3))
+        [3. 1.]
     """
     limits = {"p_max": p_max, "total_power": total_power, "budgets": budgets, "weights": weights}
     network = {"gains": gains, "noise": noise, "self_interference": self_interference}
@@ -151,14 +177,30 @@ def from_gains(
 
 
 def sinr(problem: AnyProblem | CarrierProblem, powers: ArrayLike) -> Array:
-    """Each user's signal to interference and noise ratio, linear, shaped like the powers."""
+    """Each user's signal to interference and noise ratio, linear, shaped like the powers.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.sinr(problem, [1, 0.5]).round(3))  # 15 / (2 + 1) and 3.5 / (6 + 1)
+        [5.  0.5]
+    """
     problem = single(problem, "sinr", carriers=True)
     powers = user_vector(problem, "powers", powers)
     return powers / problem.interference(powers)
 
 
 def sum_rate(problem: AnyProblem | CarrierProblem, powers: ArrayLike) -> Array:
-    """The weighted sum rate in nats. The power limits are not checked."""
+    r"""The weighted sum rate of `powers`, in nats. The power limits are not checked.
+
+    .. math:: \sum_n w_n \log(1 + \mathrm{SINR}_n)
+
+    Example:
+        The SINRs at full power are 3 and 1, which carry 2 bits and 1 bit.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(f"{jsr.sum_rate(problem, [1, 1]) / np.log(2):.3f} bits")
+        3.000 bits
+    """
     problem = single(problem, "sum_rate", carriers=True)
     return weighted_sum(problem, jnp.log1p(sinr(problem, powers)))
 

@@ -30,6 +30,12 @@ def fields(result: Any, *, bits: bool = False, **stated: Any) -> Fields:
         bits: whether the rates are to be in bits.
         **stated: further fields. Tables and plots show the users' `labels` and the `power_unit`.
             A table also explains the status in terms of the `method` or the `levels`.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> found = jsr.report.fields(jsr.solve(problem), bits=True)
+        >>> print(found["rates"].round(3), found["unit"], found["status"])
+        [4. 0.] bits converged
     """
     found: Fields = {"unit": "nats", "power_unit": None, "labels": None}
     found = found | (result if isinstance(result, dict) else _arrays(result)) | stated
@@ -61,7 +67,16 @@ def measured(found: Fields) -> tuple[str, str, str]:
 
 
 def columns(result: Any, **display: Any) -> Fields:
-    """The command's CSV, as `pandas.DataFrame` takes it: a row for each power or graded drop."""
+    """The command's CSV, as `pandas.DataFrame` takes it: a row for each power or graded drop.
+
+    It takes the arguments of `fields`.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> columns = jsr.report.columns(jsr.solve(problem), labels=["near", "far"])
+        >>> print(columns["user"], columns["sinr"].round(3))
+        ['near' 'far'] [15.  0.]
+    """
     found = fields(result, **display)
     layer = "slot" if "shares" in found else "carrier" if has_carriers(found) else None
     by_drop = (-1, 1, 1) if layer else (-1, 1)

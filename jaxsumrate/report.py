@@ -16,6 +16,8 @@ from jaxsumrate.records import power_heading as power_heading
 from jaxsumrate.records import user_names as user_names
 from jaxsumrate.stacks import brief
 
+__all__ = ["columns", "fields", "table"]
+
 PROOFS = {
     "interference-free": "the rates that the users would reach with no interference",
     "convexity": "convexity of the rate region at the active limits",
@@ -45,7 +47,18 @@ NOT_FOUND = "the search found no powers that meet the minimum rates, but there m
 
 
 def table(result: Any, **display: Any) -> str:
-    """What the command prints. It takes the arguments of `fields`."""
+    """A result as the text that the command prints. It takes the arguments of `fields`.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.report.table(jsr.solve(problem), bits=True, labels=["near", "far"]))
+        user  power  SINR (dB)  rate (bits)
+        near      1      11.76            4
+         far      0        off            0
+        <BLANKLINE>
+        weighted sum rate: 4 bits
+        status: converged ...
+    """
     found = fields(result, **display)
     if "feasible" in found:
         return "\n".join(_grades(found))

@@ -11,6 +11,8 @@ if TYPE_CHECKING:  # importing optax would add a quarter to the command's start-
     import chex
     import optax
 
+__all__ = ["PAPER_EXPONENT", "geometric", "power_law"]
+
 # The exponent in the paper's simulations.
 PAPER_EXPONENT = 0.999
 
@@ -18,7 +20,13 @@ PAPER_EXPONENT = 0.999
 def power_law(scale: float | Array, exponent: float | Array = PAPER_EXPONENT) -> optax.Schedule:
     """The step sizes `a k^-q` for k = 1, 2, ...; the paper's theorem covers a > 0, 0 < q <= 1.
 
-    Both parameters may be traced, so `vmap` sweeps them with one compilation.
+    The `scale` is a, and the `exponent` q. Both may be traced, so `vmap` sweeps them with one
+    compilation.
+
+    Example:
+        >>> schedule = jsr.schedules.power_law(0.6, exponent=1)
+        >>> print(schedule(jnp.arange(4)).round(3))
+        [0.6  0.3  0.2  0.15]
     """
 
     def schedule(count: chex.Numeric) -> Array:
@@ -31,7 +39,13 @@ def power_law(scale: float | Array, exponent: float | Array = PAPER_EXPONENT) ->
 def geometric(first: float | Array, last: float | Array, steps: int) -> optax.Schedule:
     """Step sizes that fall by a constant factor from `first` to `last`, which may be traced.
 
-    For a fixed number of steps this ends far closer to the optimum than a power law.
+    It takes `steps` sizes to get there, and then stays. For a fixed number of steps this ends far
+    closer to the optimum than a power law.
+
+    Example:
+        >>> schedule = jsr.schedules.geometric(1.0, 0.01, steps=3)
+        >>> print(schedule(jnp.arange(4)).round(3))
+        [1.   0.1  0.01 0.01]
     """
 
     def schedule(count: chex.Numeric) -> Array:

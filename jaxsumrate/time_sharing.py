@@ -93,6 +93,14 @@ def time_share(
         levels: as for `solve`.
         relative_tolerance: the gap to prove, as what raising all rates by this share would add.
         max_seconds: for the search and the proof together. Compiling does not count.
+
+    Example:
+        Alone, these users get 4 and 3 bits. Proportional fairness gives each half of the time.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> mixture = jsr.time_share(problem, alpha=1)
+        >>> print(mixture.shares.round(2), (mixture.rates / np.log(2)).round(2))
+        [0.5 0.5] [2.  1.5]
     """
     problem = single_affine(problem, "time_share")
     if checks.is_traced(problem):

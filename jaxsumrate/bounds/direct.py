@@ -15,11 +15,18 @@ def upper_bound(problem: Problem) -> Array:
 
     It is finite and valid whatever happens to the solver inside, and never above the
     interference-free bound. Time grows like N⁴ and memory like N³. It needs float64, composes
-    with `jit` and `vmap`, and has no derivative. docs/bounds.md derives it and says where it is
-    tight.
+    with `jit` and `vmap`, and has no derivative. The manual's page on bounds derives it, and says
+    where it is tight.
 
     Args:
         problem: one affine problem; `vmap` a batch.
+
+    Example:
+        Full power gives 2 log(1 + 2) = 2.197 nats here, so the bound proves it optimal.
+
+        >>> problem = jsr.from_gains([[4, 1], [1, 4]], noise=1, p_max=1)
+        >>> print(f"{jsr.upper_bound(problem):.3f}")
+        2.197
     """
     problem = checks.in_float64("upper_bound", single_affine(problem, "upper_bound"))
     return jax.jit(_upper_bound)(problem)

@@ -9,17 +9,18 @@ from jaxsumrate.solvers.solution import Solution
 
 
 class Certificate(NamedTuple):
-    """`solution.sum_rate <= the global optimum <= upper_bound`, whether certified or not.
+    """A solution, and a proved bound on how much better any other can be.
 
-    For a stack, each field and property is a NumPy array with the drops first.
+    Whether certified or not, `solution.sum_rate <= the global optimum <= upper_bound`. For a stack,
+    each field and property is a NumPy array with the drops first.
 
     Attributes:
         solution: the best found.
         upper_bound: a float, in weighted nats.
         certified: whether the gap is within either tolerance.
-        proof: what gave the bound, which docs/bounds.md lists by name. If the minimum rates cannot
-            be met it is "spectral radius", "least levels" or "water-filling", and the bound is
-            minus infinity.
+        proof: what gave the bound, by a name from the manual's page on bounds. If the minimum rates
+            cannot be met it is "spectral radius", "least levels" or "water-filling", and the bound
+            is minus infinity.
         boxes: how many boxes of powers, levels or SINRs the searches examined.
         stopped_by: None if certified, else "time limit", "memory limit", "interrupt",
             "infeasible", "no feasible powers found", "rounding" if the tolerance is below what
@@ -38,7 +39,7 @@ class Certificate(NamedTuple):
 
     @property
     def drops(self) -> int:
-        """How many networks this answers: 1, unless it is a stack."""
+        """How many networks this answers, which is 1 unless it is a stack."""
         return self.solution.drops
 
     def drop(self, index: int) -> "Certificate":

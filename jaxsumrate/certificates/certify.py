@@ -81,8 +81,21 @@ def certify(
             compiling begins. True shows a bar, and False nothing; by default a terminal has a bar.
         methods: the bounds to try, in order.
 
+    Returns:
+        The best solution found, and a bound that holds even if the tolerance was not reached.
+
     Raises:
         KeyboardInterrupt: on Ctrl-C. Once every drop is solved, it has a `certificate` so far.
+
+    Example:
+        User 0 alone gets log(1 + 15) = 2.7726 nats, and no powers do better.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> certificate = jsr.certify(problem)
+        >>> print(certificate.solution.powers.round(3), certificate.certified)
+        [1. 0.] True
+        >>> print(f"{certificate.upper_bound:.3f}")
+        2.773
     """
     request = Request(
         tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates, levels

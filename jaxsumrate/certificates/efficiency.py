@@ -14,11 +14,18 @@ from jaxsumrate.solvers.solution import Solution
 
 
 class EfficiencyCertificate(NamedTuple):
-    """`efficiency <= the global optimum <= upper_bound`. The rest is as in a `Certificate`.
+    """A solution, and a proved bound on the energy efficiency of any other.
+
+    Whether certified or not, `efficiency <= the global optimum <= upper_bound`.
 
     Attributes:
         solution: the best found. Its `sum_rate` is still `Σ w r`.
         efficiency: that of the solution, in weighted nats for each unit of power.
+        upper_bound: in the same unit.
+        certified: whether the bound is within the tolerance of the efficiency.
+        proof: what gave the bound.
+        boxes: how many the searches examined.
+        stopped_by: None if certified, else the cause, as in a `Certificate`.
     """
 
     solution: Solution
@@ -47,6 +54,14 @@ def certify_efficiency(
 
     The problem may be a stack, with a `static_power` for each drop. The keywords, and what Ctrl-C
     does, are those of `certify`.
+
+    Example:
+        For two links that do not disturb each other, `log(1 + p) / (1 + p)` peaks at 1 / e.
+
+        >>> problem = jsr.from_gains(np.eye(2), noise=1, p_max=10)
+        >>> certificate = jsr.certify_efficiency(problem, static_power=2)
+        >>> print(f"{certificate.efficiency:.3f}", certificate.certified)
+        0.368 True
     """
     require_problem(problem, "certify_efficiency")
     refuse_general(problem, "certify_efficiency")

@@ -10,7 +10,13 @@ HEAD_START = 0.25
 
 
 class Incumbent(NamedTuple):
-    """The best feasible powers so far, their sum rate, and the budgets' multipliers near them."""
+    """The best that a proof has found so far.
+
+    Attributes:
+        powers: `[N]`, feasible.
+        value: the objective's value there, such as the sum rate.
+        multipliers: `[K]`, those of the budgets near these powers.
+    """
 
     powers: Any
     value: Any
@@ -67,7 +73,8 @@ class Step(NamedTuple):
 class Method(NamedTuple):
     """A way to bound an objective. Each function's first argument is that `Objective`.
 
-    It has no minimum rates, since those are reduced away, and users who are off have no weight.
+    The objective's `problem` has no minimum rates, since those are reduced away, and its users who
+    are off have no weight. `certify` takes a sequence of methods, by default `METHODS`.
 
     Attributes:
         proof: the name that a certificate gives for its bounds.

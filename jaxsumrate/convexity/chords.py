@@ -73,6 +73,13 @@ def sampled(
         pairs: the number of chords.
         alphas: the number of evenly spaced inner points on each.
         limit: the only l to test, numbered as in the result; by default, all.
+
+    Example:
+        Users who get more by taking turns than together have a rate region that is not convex.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.convexity.sampled(jax.random.key(0), problem, pairs=100).holds)
+        False
     """
     problem = single(problem, "a convexity test")
     require_domain(domain)

@@ -26,6 +26,13 @@ def is_inverse_z(problem: Problem) -> Array:
 
     If so, the spectral radius function is convex in the SINRs and in the rates, and both of the
     paper's algorithms reach the global optimum. A singular `M_l` gives False.
+
+    Example:
+        For two users it holds where self-interference outweighs the rest, so that `det M_l > 0`.
+
+        >>> problem = jsr.make_problem([[1, 0.1], [0.1, 1]], noise=0.1, p_max=1)
+        >>> print(jsr.convexity.is_inverse_z(problem))
+        True
     """
     return _is_inverse_z(testable(problem))
 
@@ -35,6 +42,11 @@ def is_region_convex(problem: Problem) -> Array:
 
     If so, the rate region is convex, and every KKT point is a global optimum. This is implied by
     `is_inverse_z`. False means "not shown", not "not convex".
+
+    Example:
+        >>> problem = jsr.make_problem([[1, 0.1], [0.1, 1]], noise=0.1, p_max=1)
+        >>> print(jsr.convexity.is_region_convex(problem))
+        True
     """
     return _is_region_convex(testable(problem))
 

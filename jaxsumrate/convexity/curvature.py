@@ -51,6 +51,12 @@ def hessian(
         problem: one problem, in float64.
         domain: "rate" or "sinr".
         points: how many to try for each limit.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> test = jsr.convexity.hessian(jax.random.key(0), problem)
+        >>> print(test.holds, test.curvature < 0)
+        False True
     """
     problem = testable(problem)
     require_domain(domain)

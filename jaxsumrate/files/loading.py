@@ -63,7 +63,8 @@ class Study(NamedTuple):
 
     Attributes:
         problem: as `load_problem` returns it.
-        min_rates: in nats, shaped like the weights, as are `max_rates`.
+        min_rates: in nats, shaped like the weights.
+        max_rates: likewise.
         fairness: α, or "max-min".
     """
 
@@ -78,7 +79,11 @@ def load_problem(path: str | Path, **options: Any) -> Any:
 
     Args:
         path: a .json, .npz, .npy, .mat, .h5, .csv, .tsv, .txt or .xlsx file.
-        **options: those of `read_network`, which are the command's flags.
+        **options: the command's flags. `noise`, `p_max`, `total_power`, `budgets`, `weights` and
+            `self_interference` override the file. `db`, `path_loss`, `amplitude`, `transpose`,
+            `multicell`, `carriers`, `batch_axis` and `users` say how to read its matrix, and
+            `variables` gives its own names, such as `{"gains": "G"}`. The manual's page on files
+            explains each.
 
     Returns:
         A `Problem`, or with `carriers=True` a `CarrierProblem`.
@@ -86,6 +91,12 @@ def load_problem(path: str | Path, **options: Any) -> Any:
     Raises:
         ValueError: with the cause, also if a single drop is bad, or if the file holds rate limits
             or a fairness rule. A `Problem` has no room for those; `load_study` returns them.
+
+    Example:
+        >>> np.savetxt("gains.csv", [[15, 4], [6, 7]], delimiter=",")
+        >>> problem = jsr.load_problem("gains.csv", noise="30dBm", p_max="1W")
+        >>> print(jsr.sinr(problem, problem.p_max).round(3))
+        [3. 1.]
     """
     problem, *rest = _load(path, options)
     if stated := Goal(*rest).stated():
@@ -97,7 +108,17 @@ def load_problem(path: str | Path, **options: Any) -> Any:
 
 
 def load_study(path: str | Path, **options: Any) -> Study:
-    """Like `load_problem`, and also returns the file's rate limits and fairness rule."""
+    """Like `load_problem`, and also returns the file's rate limits and fairness rule.
+
+    The options `min_rates`, `max_rates` and `fairness` override those. With `bits=True`, bare
+    numbers in the first two are bits; in a file they are always nats.
+
+    Example:
+        >>> np.savez("study.npz", gains=[[15, 4], [6, 7]], noise=1, p_max=1, min_rates=[0.2, 0.5])
+        >>> study = jsr.load_study("study.npz")
+        >>> print(study.problem.p_max, study.min_rates, study.max_rates)
+        [1. 1.] [0.2 0.5] None
+    """
     return _load(path, options)
 
 

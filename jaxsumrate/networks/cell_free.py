@@ -59,6 +59,17 @@ def from_covariances(
 
     Raises:
         ValueError: naming the argument that is not allowed.
+
+    Example:
+        Two users at one access point of 4 antennas, with MR, have SINRs of 4 / (2 + 1).
+
+        >>> key, covariances = jax.random.key(0), np.tile(np.eye(4), (2, 1, 1, 1))
+        >>> serving = np.ones((2, 1), bool)
+        >>> problem = jsr.networks.from_covariances(
+        ...     key, covariances, serving, p_max=1, samples=None
+        ... )
+        >>> print(jsr.sinr(problem, [1, 1]).round(3))
+        [1.333 1.333]
     """
     matrices = _checked_covariances(covariances)
     users, points = matrices.shape[:2]

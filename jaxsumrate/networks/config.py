@@ -44,6 +44,13 @@ class CelllessConfig:
         scalable: whether the combiner and LSFD count only the users nearby.
         link: "uplink" or "downlink".
         ap_power_mw: each access point's budget in the downlink.
+
+    Example:
+        Thermal noise in 10 MHz is -104 dBm, and the noise figure adds 7 dB.
+
+        >>> config = jsr.networks.CelllessConfig(users=8, bandwidth_hz=10e6, pilot_length=4)
+        >>> print(config.noise_dbm, config.data_share)
+        -97.0 0.98
     """
 
     users: int = 3

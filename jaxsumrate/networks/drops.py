@@ -50,7 +50,15 @@ class Layout(NamedTuple):
 def cellless_layout(
     key: Array, config: CelllessConfig = PAPER, access_points: Array | None = None
 ) -> Layout:
-    """The layout behind `cellless` with the same arguments."""
+    """The layout behind `cellless` with the same arguments.
+
+    Example:
+        The paper's network has three users, and two of its four access points serve each.
+
+        >>> layout = jsr.networks.cellless_layout(jax.random.key(0))
+        >>> print(layout.gains_db.shape, layout.serving.sum(axis=1))
+        (3, 4) [2 2 2]
+    """
     user_key, site_key, shadow_key, _ = jax.random.split(key, 4)
     users = geometry.scatter(user_key, config.users, config.side_m)
     if access_points is not None:
@@ -76,6 +84,12 @@ def cellless(
         key: a PRNG key; `vmap` over keys for many drops.
         config: by default `PAPER`, the paper's network. `BOOK` is that of the cell-free book.
         access_points: `[A, 2]` positions in metres, in place of the configured placement.
+
+    Example:
+        >>> keys = jax.random.split(jax.random.key(0), 10)
+        >>> problems = jax.vmap(jsr.networks.cellless)(keys)
+        >>> print(problems.coupling.shape, problems.drop(0).p_max)
+        (10, 3, 3) [100. 100. 100.]
     """
     return uatf.in_range(_drop(key, config, access_points), "check the radio settings")
 

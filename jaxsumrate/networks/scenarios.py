@@ -27,6 +27,11 @@ def gaussian_channel(
     """One drop of the Gaussian interference channel of Sun et al. (2018), with unit weights.
 
     Every gain, direct or not, is `|h|²` for an independent `h ~ CN(0, 1)`.
+
+    Example:
+        >>> problem = jsr.networks.gaussian_channel(jax.random.key(0), users=2, p_max=10)
+        >>> print(problem.coupling.shape, problem.p_max)
+        (2, 2) [10. 10.]
     """
     checks.require_count("users", users)
     return from_gains(_rayleigh_gains(key, users), noise, p_max=p_max)
@@ -40,8 +45,8 @@ class D2DConfig:
     Attributes:
         users: links, each a transmitter and its receiver.
         side_m: of the square that holds them all.
-        shortest_m: each link's length is uniform between this and `longest_m`.
-        longest_m: see above.
+        shortest_m: the least length of a link.
+        longest_m: the greatest. Each link's length is uniform between the two.
         clearance_m: no transmitter is this close to any receiver.
         carrier_hz: the frequency.
         height_m: of every antenna.
@@ -92,7 +97,12 @@ CUI_SHEN_YU = D2DConfig()
 
 
 class Links(NamedTuple):
-    """The `[N, 2]` positions of a drop, in metres."""
+    """The positions of a drop of device-to-device links.
+
+    Attributes:
+        transmitters: `[N, 2]`, in metres.
+        receivers: `[N, 2]`, in metres.
+    """
 
     transmitters: Array
     receivers: Array
@@ -111,6 +121,12 @@ def d2d_layout(key: Array, config: D2DConfig = CUI_SHEN_YU) -> Links:
     Transmitters are uniform in the square. Each receiver is at a uniform distance and angle from
     its own, drawn again until it is inside the square and clear of every transmitter. If there is
     no room for one, that is an error, or NaN when traced.
+
+    Example:
+        >>> config = jsr.networks.D2DConfig(users=2, shortest_m=30, longest_m=30)
+        >>> links = jsr.networks.d2d_layout(jax.random.key(0), config)
+        >>> print(np.linalg.norm(links.receivers - links.transmitters, axis=1).round(3))
+        [30. 30.]
     """
     links = _place(key, config)
     if not checks.is_traced(links) and np.isnan(links.receivers).any():
@@ -125,6 +141,12 @@ def d2d(key: Array, config: D2DConfig = CUI_SHEN_YU) -> Problem:
     """One drop of device-to-device links, with powers in milliwatts and unit weights.
 
     A rate in nats times `config.bandwidth_hz / log(2)` is in bit/s.
+
+    Example:
+        >>> config = jsr.networks.D2DConfig(users=2, shortest_m=30, longest_m=30)
+        >>> problem = jsr.networks.d2d(jax.random.key(0), config)
+        >>> print(problem.coupling.shape, problem.p_max)
+        (2, 2) [10000. 10000.]
     """
     gains = _gains_over_noise(key, d2d_layout(key, config), config)
     return from_gains(gains, 1.0, p_max=config.p_max_mw)

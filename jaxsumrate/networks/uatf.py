@@ -63,16 +63,28 @@ def _signal_and_disturbance(moments: Moments) -> tuple[Array, Array]:
 def uatf_problem(
     channels: ArrayLike, combiners: ArrayLike, noise: ArrayLike = 1.0, **limits: Any
 ) -> Problem:
-    """Builds the uplink problem from samples of any channels h and combiners v.
+    r"""Builds the uplink problem from samples of any channels h and combiners v.
 
-    With averages over the samples, user n has the SINR
-    `p_n |E v_nᴴh_n|² / (p_n Var v_nᴴh_n + Σ_{j≠n} p_j E|v_nᴴh_j|² + noise E‖v_n‖²)`.
+    With averages E over the samples, and the noise σ, user n has the use-and-then-forget SINR
+
+    .. math::
+
+        \frac{p_n |E[v_n^H h_n]|^2}
+        {p_n \mathrm{Var}[v_n^H h_n] + \sum_{j \ne n} p_j E[|v_n^H h_j|^2] + σ E[\|v_n\|^2]}
 
     Args:
         channels: `[samples, users, antennas]`, complex amplitudes over all receive antennas.
         combiners: the same shape; zero on the antennas that do not serve a user.
         noise: the noise power at each antenna.
         **limits: `p_max`, `total_power`, `budgets` and `weights`, as for `make_problem`.
+
+    Example:
+        With one sample, and the channels as combiners, the SINRs are 16 / (4 + 4) and 4 / (4 + 2).
+
+        >>> channels = np.array([[[2, 0], [1, 1j]]])
+        >>> problem = jsr.networks.uatf_problem(channels, channels, noise=1, p_max=1)
+        >>> print(jsr.sinr(problem, [1, 1]).round(3))
+        [2.    0.667]
     """
     h, h_scale = _unit_samples("channels", channels)
     v, _ = _unit_samples("combiners", combiners)

@@ -18,6 +18,10 @@ from jaxsumrate.problem import Problem
 class Utility:
     """What `maximise` takes. A subclass is a dataclass of arrays, with a `value` and its promises.
 
+    It needs no decorator, and its annotated fields may be traced; `maximise` has an example. The
+    promises are the class attributes below. A false one can cost the optimum, but the powers stay
+    feasible.
+
     Attributes:
         scaling_helps: raising all powers by one factor never lowers the value.
         is_concave: every KKT point is global, as when the value is concave in the log powers.

@@ -18,17 +18,33 @@ from jaxsumrate.region.point import Boundary
 
 
 class PowersForRates(NamedTuple):
-    """The least powers that reach some rates, and whether they are within the limits."""
+    """The outcome of `powers_for_rates`.
+
+    Attributes:
+        powers: `[N]`, the least that reach the rates; infinite where none do.
+        feasible: whether they are within the limits, up to rounding.
+    """
 
     powers: Array
     feasible: Array
 
 
 def spectral_radius(problem: AnyProblem, sinr: ArrayLike) -> Array:
-    """The spectral radius of `p -> sinr * ‖p‖ F(p / ‖p‖)`: at most 1 when `sinr` is achievable.
+    r"""The spectral radius of `p -> sinr * ‖p‖ F(p / ‖p‖)`: at most 1 when `sinr` is achievable.
+
+    For a `Problem`, with the SINRs s and the limits `a_l·p <= 1`, it is the largest Perron root
+
+    .. math:: \max_l ρ(\mathrm{diag}(s) (M + u a_l^T))
 
     `jax.grad` gives the paper's subgradient. If the eigenproblem fails, an eager call raises and
     a traced one gives NaN; `region.boundary` returns the flag instead.
+
+    Example:
+        Full power gives the SINRs 3 and 1, so twice as much is out of reach by a factor of 2.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.spectral_radius(problem, [6, 2]).round(3))
+        2.0
     """
     problem = single(problem, "spectral_radius")
     point = boundary(problem, user_vector(problem, "sinr", sinr))
@@ -43,6 +59,12 @@ def boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) ->
 
     `guess`, the answer for nearby SINRs, saves time. The radius is infinite if a user who is off
     is to have any SINR.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> point = jsr.region.boundary(problem, jnp.array([6.0, 2.0]))
+        >>> print(point.radius.round(3), point.powers.round(3), point.converged)
+        2.0 [1. 1.] True
     """
     off = problem.p_max == 0
     point = regular_boundary(with_stand_ins(problem), jnp.where(off, 0, sinr), guess)
@@ -51,13 +73,24 @@ def boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) ->
 
 @jax.jit
 def regular_boundary(problem: AnyProblem, sinr: Array, guess: Boundary | None = None) -> Boundary:
-    """`boundary`, for a problem in which nobody is off."""
+    """`boundary`, for a problem in which nobody is off.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.region.regular_boundary(problem, jnp.array([6.0, 2.0])).radius.round(3))
+        2.0
+    """
     chex.assert_shape(sinr, problem.p_max.shape[-1:])
     return _routines(problem).boundary(problem, sinr, guess)
 
 
 def sinr_for_rates(rates: Array) -> Array:
-    """`exp(rates) - 1`, for rates clipped below at 0 and above well short of overflow."""
+    """`exp(rates) - 1`, for rates clipped below at 0 and above well short of overflow.
+
+    Example:
+        >>> print(jsr.region.sinr_for_rates(jnp.array([1.0, 2.0]) * np.log(2)).round(3))
+        [1. 3.]
+    """
     ceiling = 0.5 * jnp.log(jnp.finfo(rates.dtype).max)
     # Unlike clip, where keeps the full one-sided derivative at a rate of exactly 0.
     return jnp.expm1(jnp.where(rates < 0, 0, jnp.minimum(rates, ceiling)))
@@ -71,6 +104,14 @@ def powers_for_rates(problem: AnyProblem, rates: ArrayLike) -> PowersForRates:
     Returns:
         The powers, and whether they are within the limits, up to rounding. If not, they are the
         powers that it would take, or infinite where no powers reach the rates.
+
+    Example:
+        One bit needs an SINR of 1, so that `4 p = p + 1`.
+
+        >>> problem = jsr.from_gains([[4, 1], [1, 4]], noise=1, p_max=1)
+        >>> powers, feasible = jsr.powers_for_rates(problem, "1bits")
+        >>> print(powers.round(3), feasible)
+        [0.333 0.333] True
     """
     problem = single(problem, "powers_for_rates")
     rates = user_vector(problem, "rates", arguments.in_nats("rates", rates))

@@ -16,11 +16,16 @@ from jaxsumrate.solvers.solution import Solution, make_solution
 
 
 class Beams(NamedTuple):
-    """Beams within the total power, and what they achieve. The rest is as in a `Solution`.
+    """Beams within the total power, and what they achieve.
 
     Attributes:
         beams: `[users, antennas]`, complex. User n hears `channels[n].conj() @ beams[j]` of beam j.
         powers: `[users]`, the squared norm of each beam.
+        sinr: `[users]`, linear.
+        rates: `[users]`, in nats.
+        sum_rate: the weighted sum of the rates.
+        status: a `Status`, as an integer.
+        residual: the relative error in the optimality conditions that decided the status.
     """
 
     beams: Array
@@ -36,7 +41,7 @@ class Beams(NamedTuple):
 
     @property
     def solution(self) -> Solution:
-        """All but the beams, which has the rates in bits and the like."""
+        """All but the beams, as a `Solution`, which has the rates in bits and the like."""
         return Solution(*self[1:])
 
     @property
@@ -52,7 +57,11 @@ def beamform(
     total_power: ArrayLike,
     weights: ArrayLike | None = None,
 ) -> Beams:
-    """Maximises the weighted sum rate of one transmitter's users over their beams.
+    r"""Maximises the weighted sum rate of one transmitter's users over their beams.
+
+    With the channels h, the beams v and the noise σ, user n has the SINR
+
+    .. math:: \frac{|h_n^H v_n|^2}{\sum_{j \ne n} |h_n^H v_j|^2 + σ_n}
 
     It works under `jit` and `vmap`. `certify(models.dual_uplink(...))`, with the same arguments,
     bounds what any beams can reach.
@@ -62,6 +71,13 @@ def beamform(
         noise: the noise power of each user: a scalar or `[users]`.
         total_power: the limit on the sum of the beams' squared norms.
         weights: `[users]`. By default, ones.
+
+    Example:
+        On orthogonal channels the answer is water-filling, here up to a level of 3.
+
+        >>> found = jsr.beamform(np.eye(2), noise=[1, 2], total_power=3)
+        >>> print(found.powers.round(3), found.sinr.round(3))
+        [2. 1.] [2.  0.5]
     """
     problem = models.dual_uplink(channels, noise, total_power=total_power, weights=weights)
     return _beamform(single(problem, "beamform"))

@@ -23,6 +23,11 @@ def fplinq(problem: Problem, steps: int = 100) -> Trace:
 
     The method knows no budgets. If there are any, the links that it chooses are admitted in the
     order of their weighted rates, as far as they fit.
+
+    Example:
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.fplinq(problem).solution.powers)
+        [1. 0.]
     """
     problem = single_affine(problem, "FPLinQ")
     return _rounded(problem, wmmse(problem._replace(budgets=problem.budgets[:0]), steps=steps))

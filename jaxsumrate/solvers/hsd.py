@@ -81,6 +81,11 @@ def hsd_rate(
 ) -> Trace:
     """Algorithm 1: maximises `w·r` over the rates with `spectral_radius(exp(r) - 1) <= 1`.
 
+    This is the hybrid steepest descent of Kuroda and Cavalcante. With the subgradient projection T
+    towards that region, the projection P on a box, and the step sizes μ, an iteration is
+
+    .. math:: r_{k+1} = P(T(r_k)) + μ_k w
+
     The defaults are the paper's, which suit rates of a nat or two and weights near 1.
     `solve(problem, method="hsd")` scales them to the problem.
 
@@ -89,6 +94,14 @@ def hsd_rate(
         steps: the number of iterates, the start included.
         schedule: the step sizes; by default `0.4 k^-0.999`.
         start: rates in nats; by default 0.5 each.
+
+    Example:
+        These users disturb each other little, so full power is best, with SINRs of 4 / (1 + 1).
+
+        >>> problem = jsr.from_gains([[4, 1], [1, 4]], noise=1, p_max=1)
+        >>> trace = jsr.hsd_rate(problem)
+        >>> print(trace.iterates.shape, trace.solution.sinr.round(1))
+        (200, 2) [2. 2.]
     """
     return _start(problem, RATE, steps, schedule or power_law(PAPER_RATE_STEP), start)
 
@@ -103,6 +116,12 @@ def hsd_sinr(
     """Algorithm 2: maximises `w·log(1 + s)` over the SINRs with `spectral_radius(s) <= 1`.
 
     As `hsd_rate`, with SINRs for rates, and step sizes `1.6 k^-0.999` by default.
+
+    Example:
+        >>> problem = jsr.from_gains([[4, 1], [1, 4]], noise=1, p_max=1)
+        >>> trace = jsr.hsd_sinr(problem)
+        >>> print(trace.iterates[0], trace.solution.sinr.round(1))
+        [0.5 0.5] [2. 2.]
     """
     return _start(problem, SINR, steps, schedule or power_law(PAPER_SINR_STEP), start)
 

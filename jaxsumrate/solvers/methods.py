@@ -55,7 +55,9 @@ def solve(
     effort: int = 1,
     levels: ArrayLike | None = None,
 ) -> Solution:
-    """Maximises the weighted sum rate.
+    r"""Maximises the weighted sum rate, within the problem's power limits.
+
+    .. math:: \max_p \sum_n w_n \log(1 + \mathrm{SINR}_n(p))
 
     Args:
         problem: one problem; `vmap` a batch. On carriers, a minimum holds for a user's sum of
@@ -78,6 +80,14 @@ def solve(
         Feasible powers. The status says whether they are a KKT point; `certify` says how far they
         can be from the global optimum. With "auto" and an affine problem, the solution can be
         differentiated with respect to the problem and the rate limits.
+
+    Example:
+        Both users at full power would get 3 bits together. User 0 alone has an SINR of 15.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> solution = jsr.solve(problem)
+        >>> print(solution.powers.round(3), solution.rates_bits.round(3), solution.status_name)
+        [1. 0.] [4. 0.] converged
     """
     problem = single(problem, "solve", carriers=True)
     if method not in METHODS:
@@ -118,6 +128,18 @@ def maximise(
     """Maximises any `Utility` of the rates and powers of one affine problem.
 
     The keywords are those of `solve`. The solution's `sum_rate` is still `Σ w r`.
+
+    Example:
+        At a price for power, a link that nobody disturbs sends `1 / price - noise`.
+
+        >>> class Priced(jsr.Utility):
+        ...     price: float
+        ...
+        ...     def value(self, weights, rates, powers):
+        ...         return weights @ rates - self.price * powers.sum()
+        >>> problem = jsr.from_gains(np.eye(2), noise=[0.1, 0.3], p_max=1)
+        >>> print(jsr.maximise(problem, Priced(2.0)).powers.round(3))
+        [0.4 0.2]
     """
     problem = single_affine(problem, "maximise")
     checks.require_count("effort", effort)
@@ -136,13 +158,22 @@ def alpha_fair(
     max_rates: ArrayLike | None = None,
     effort: int = 1,
 ) -> Solution:
-    """Maximises `Σ w r^(1-α) / (1-α)` over the rates r, or `Σ w log r` at α = 1.
+    r"""Maximises the α-fair utility of the rates r, which at α = 1 is `Σ w log r`.
+
+    .. math:: \max_p \sum_n w_n \frac{r_n^{1 - α}}{1 - α}
 
     α = 0 is the sum rate, α = 1 proportional fairness, and a growing α tends to equal rates (Mo and
     Walrand, IEEE/ACM Transactions on Networking, 2000). For α >= 1 a converged answer is the global
     optimum. The solution's `sum_rate` is still `Σ w r`.
 
     `alpha` is a scalar, not negative, and may be traced. The keywords are those of `solve`.
+
+    Example:
+        The best sum rate would give 3 bits to one of these users, and none to the other.
+
+        >>> problem = jsr.from_gains([[7, 6], [6, 7]], noise=1, p_max=1)
+        >>> print(jsr.alpha_fair(problem, alpha=1).rates_bits.round(3))
+        [1. 1.]
     """
     problem = single_affine(problem, "alpha_fair")
     order = jnp.asarray(checks.nonnegative("alpha", alpha), problem.weights.dtype)
@@ -159,6 +190,13 @@ def max_product(
 
     That is concave in the log powers, so a converged answer is the global optimum. Users who are
     off, or of no weight, are left out. The solution's `sum_rate` is still `Σ w r`.
+
+    Example:
+        The power of user 0 adds `log(p) - 2 log(1 + 6 p)`, which is greatest at 1/6.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1, weights=[1, 2])
+        >>> print(jsr.max_product(problem).powers.round(3))
+        [0.167 1.   ]
     """
     problem = single_affine(problem, "max_product")
     return maximise(problem, Product(), min_rates=min_rates, max_rates=max_rates)
@@ -173,7 +211,11 @@ def max_efficiency(
     start: ArrayLike | None = None,
     effort: int = 1,
 ) -> Solution:
-    """Maximises the energy efficiency, `Σ w r / (static_power + Σ inefficiency p)`.
+    r"""Maximises the energy efficiency: the weighted sum rate for each unit of power consumed.
+
+    With the static power P and the inefficiencies μ, that is
+
+    .. math:: \max_p \frac{\sum_n w_n r_n}{P + \sum_n μ_n p_n}
 
     The keywords are those of `solve`. The solution's `sum_rate` is still `Σ w r`.
 
@@ -182,6 +224,13 @@ def max_efficiency(
         static_power: what the whole network consumes however little it sends: positive, and in the
             problem's unit of power.
         inefficiency: what each user consumes for a unit of power that it sends: a scalar or `[N]`.
+
+    Example:
+        For two links that do not disturb each other, `log(1 + p) / (1 + p)` peaks at e - 1.
+
+        >>> problem = jsr.from_gains(np.eye(2), noise=1, p_max=10)
+        >>> print(jsr.max_efficiency(problem, static_power=2).powers.round(3))
+        [1.718 1.718]
     """
     problem = single_affine(problem, "max_efficiency")
     utility = efficiency.checked(problem, static_power, inefficiency)
@@ -193,6 +242,12 @@ def max_min(problem: AnyProblem) -> Solution:
 
     They are the eigenvector of the region's eigenproblem for SINRs of 1, and reach one over its
     radius. The solution's residual is the relative spread of its SINRs.
+
+    Example:
+        >>> problem = jsr.from_gains([[8, 1], [2, 4]], noise=1, p_max=1)
+        >>> solution = jsr.max_min(problem)
+        >>> print(solution.powers.round(3), solution.sinr.round(3))
+        [0.5 1. ] [2. 2.]
     """
     return _max_min(single(problem, "max_min"))
 

@@ -19,13 +19,22 @@ FIRST_ORDER_STEPS = 4000
 
 
 class Status(enum.IntEnum):
-    """How a solver ended. `solution.status_name` names the code."""
+    """How a solver ended. `solution.status_name` names the code.
+
+    Attributes:
+        CONVERGED: the solver's optimality conditions hold, to its tolerance. That alone does not
+            make the answer the global optimum.
+        ITERATION_LIMIT: it stopped before they did.
+        NUMERICAL_FAILURE: a value was not finite, or an inner solver failed.
+        INFEASIBLE: no powers meet the limits.
+        NOT_FOUND: none were found that do, but there may be some.
+    """
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
     NUMERICAL_FAILURE = 2
-    INFEASIBLE = 3  # no powers meet the limits
-    NOT_FOUND = 4  # none were found that do, but there may be some
+    INFEASIBLE = 3
+    NOT_FOUND = 4
 
 
 class Solution(NamedTuple):
@@ -33,8 +42,8 @@ class Solution(NamedTuple):
 
     Attributes:
         powers: `[N]`, in the problem's unit. On carriers it is `[C, N]`, as are the next two.
-        sinr: `[N]`, linear.
-        rates: `[N]`, in nats.
+        sinr: `[N]`, linear, not in decibels.
+        rates: `[N]`, `log(1 + sinr)`, in nats.
         sum_rate: the weighted sum of the rates.
         status: a `Status`, as an integer.
         residual: the relative error in the optimality conditions that decided the status.
@@ -52,7 +61,7 @@ class Solution(NamedTuple):
 
     @property
     def drops(self) -> int:
-        """How many networks this answers: 1, unless it is a stack."""
+        """How many networks this answers, which is 1 unless it is a stack."""
         return np.size(self.sum_rate)
 
     def drop(self, index: Any) -> "Solution":

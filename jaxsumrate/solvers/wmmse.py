@@ -40,6 +40,14 @@ def wmmse(problem: Problem, *, steps: int = 200, start: ArrayLike | None = None)
         steps: the number of iterates, the start included.
         start: feasible powers; by default `p_max`, scaled down to the budgets. A user who starts
             at zero stays there.
+
+    Example:
+        It climbs from the 3 bits of full power to the 4 bits of user 0 alone.
+
+        >>> problem = jsr.from_gains([[15, 4], [6, 7]], noise=1, p_max=1)
+        >>> trace = jsr.wmmse(problem, steps=100)
+        >>> print(f"{trace.sum_rates[0] / np.log(2):.3f} {trace.solution.sum_rate_bits:.3f}")
+        3.000 4.000
     """
     problem = single_affine(problem, "WMMSE")
     checks.require_count("steps", steps)

@@ -31,6 +31,15 @@ def sweep(function: Callable[[Array], Any], drops: int, **options: Any) -> Any:
             traces and compiles it once, with the values that it reads at that moment.
         drops: how many.
         **options: those of `chunks`.
+
+    Example:
+        The mean sum rate of two Rayleigh links at full power, whose exact value is 0.807 nats:
+
+        >>> def full_power(key):
+        ...     return jsr.sum_rate(jsr.networks.gaussian_channel(key, users=2), [1, 1])
+        >>> sum_rates = jsr.sweep(full_power, drops=10_000)
+        >>> print(sum_rates.shape, sum_rates.mean().round(1))
+        (10000,) 0.8
     """
     stacked, done = None, 0
     for chunk in chunks(function, drops, **options):
@@ -69,6 +78,11 @@ def chunks(
         recheck: how many stored drops are computed again and compared before a folder is resumed,
             rounded up to whole chunks, and to at least two. `drops` compares them all. The default
             is two chunks, but 4096 drops after an upgrade or if the function has a callback.
+
+    Example:
+        >>> parts = jsr.sweeps.chunks(jax.random.normal, drops=250, chunk_size=100, out="study")
+        >>> print([len(part) for part in parts])
+        [100, 100, 50]
     """
     for name, count in {"drops": drops, "chunk_size": chunk_size, "batch_size": batch_size}.items():
         checks.require_count(name, count)
