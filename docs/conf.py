@@ -1,6 +1,7 @@
 """Sphinx's settings for the site that `make docs` builds."""
 
 import ast
+import re
 from typing import Any
 
 from docutils import nodes
@@ -40,6 +41,7 @@ def write_mathml(writer: HTML5Translator, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the site works offline, and bad TeX fails the build."""
     block = isinstance(node, nodes.math_block)
     mathml = tex2mathml(node.astext(), as_block=block)
+    mathml = mathml.replace("<mo>&ApplyFunction;", '<mo class="apply">&ApplyFunction;')
     writer.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
@@ -49,7 +51,7 @@ def drop_argument_types(*event: Any) -> tuple[str, str] | None:
     *_, signature, returns = event
     if not signature:
         return None
-    function = ast.parse(f"def _{signature}: ...")
+    function = ast.parse("def _" + re.sub(r"<function \S+>>?", "...", signature) + ": ...")
     for node in ast.walk(function):
         if isinstance(node, ast.arg):
             node.annotation = None

@@ -54,7 +54,8 @@ def _step(objective: Any, standing: Standing, state: _State | tuple[()]) -> Step
     boxes = searches.step(aim / len(powers), standing.seconds)
     terms = np.r_[searches.bounds, state.prices * _supplies(objective)]
     # A price is rounded where it is summed into a tariff, but no carrier spends more than a limit.
-    bound = terms.sum() + 2 * rounding(objective.problem) * np.abs(terms).sum()
+    allowance = 2 * rounding(objective.problem) + 2 * len(state.prices) * np.finfo(float).eps
+    bound = terms.sum() + allowance * np.abs(terms).sum()
     if not searches.is_done or bound <= standing.threshold:
         return Step(state, bound, None, boxes)
 
