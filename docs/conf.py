@@ -51,7 +51,7 @@ def drop_argument_types(*event: Any) -> tuple[str, str] | None:
     *_, signature, returns = event
     if not signature:
         return None
-    function = ast.parse("def _" + re.sub(r"<function \S+>>?", "...", signature) + ": ...")
+    function = ast.parse("def _" + re.sub(r"=<.*?>+", "=...", signature) + ": ...")
     for node in ast.walk(function):
         if isinstance(node, ast.arg):
             node.annotation = None

@@ -249,22 +249,20 @@ def with_stand_ins(problem: Any) -> Any:
     )
 
 
-def single(problem: Any, purpose: str, *, carriers: bool = False) -> Any:
+def single(problem: Any, purpose: str, *, carriers: bool = False, host: bool = False) -> Any:
     """`problem`, which must be one problem, or a stack of one, as `loadmat`'s scalars make."""
     require_problem(problem, purpose, carriers=carriers)
     drops = problem.weights.shape[:-1]
     if math.prod(drops) != 1:
-        raise ValueError(
-            f"this function takes one problem, not a batch of shape {drops}: "
-            "map it over the batch with jax.vmap"
-        )
+        advice = "call it for each .drop(i)" if host else "map it over the batch with jax.vmap"
+        raise ValueError(f"this function takes one problem, not a batch of shape {drops}: {advice}")
     return jax.tree.map(lambda field: field[(0,) * len(drops)], problem) if drops else problem
 
 
-def single_affine(problem: Any, purpose: str) -> Problem:
+def single_affine(problem: Any, purpose: str, *, host: bool = False) -> Problem:
     """Like `single`, for a `Problem` only."""
     refuse_general(problem, purpose)
-    return single(problem, purpose)
+    return single(problem, purpose, host=host)
 
 
 def require_problem(problem: Any, purpose: str, *, carriers: bool = False) -> None:

@@ -102,7 +102,7 @@ def time_share(
         >>> print(mixture.shares.round(2), (mixture.rates / np.log(2)).round(2))
         [0.5 0.5] [2.  1.5]
     """
-    problem = single_affine(problem, "time_share")
+    problem = single_affine(problem, "time_share", host=True)
     if checks.is_traced(problem):
         raise ValueError("time_share runs on the host: call it outside jit and vmap")
     checks.require_number("alpha", alpha, least=0)

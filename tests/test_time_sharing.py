@@ -139,3 +139,8 @@ def test_with_no_time_everyone_still_has_a_rate():
 def test_bad_arguments_are_named(given, cause):
     with pytest.raises(ValueError, match=cause):
         jsr.time_share(jsr.from_gains(np.eye(3), 1, p_max=1, total_power=2), **given)
+
+
+def test_a_stack_gets_advice_that_works_on_the_host():
+    with pytest.raises(ValueError, match=r"call it for each \.drop\(i\)"):
+        jsr.time_share(jsr.from_gains(np.ones((2, 3, 3)), 1, p_max=1))

@@ -131,4 +131,7 @@ def without_derivatives(solution: Solution) -> Solution:
 
 @without_derivatives.defjvp
 def _refuse(*_: object) -> tuple[Solution, Solution]:
-    raise ValueError("solve has derivatives only for an affine Problem with method='auto'")
+    raise ValueError(
+        "an optimum has derivatives only for an affine Problem with method='auto': "
+        "not for other methods, general problems, carriers or beams"
+    )
