@@ -14,7 +14,7 @@ from jaxsumrate import arguments, checks, fields, stacks
 class CarrierProblem(NamedTuple):
     r"""A network of N users on C carriers. The task is to choose `[C, N]` powers p for
 
-    .. math:: \max_p \sum_c \sum_n w_n \log(1 + \frac{p_{cn}}{(M_c p_c + u_c)_n})
+    .. math:: \max_p \sum_c \sum_n w_n \log \left(1 + \frac{p_{cn}}{(M_c p_c + u_c)_n}\right)
 
     Build one with `from_carriers`. The fields are those of a `Problem`, and the limits hold for
     each user's sum over the carriers.

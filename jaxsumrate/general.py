@@ -20,7 +20,7 @@ class GeneralProblem(NamedTuple):
 
     The task is to choose the powers `p >= 0`, with `‖p‖ <= 1`, for
 
-    .. math:: \max_p \sum_n w_n \log(1 + \frac{p_n}{F_n(p)})
+    .. math:: \max_p \sum_n w_n \log \left(1 + \frac{p_n}{F_n(p)}\right)
 
     Build one with `general_problem`.
 
@@ -79,7 +79,7 @@ def general_problem(
         Each of two users hears the root of the other's power, and they share a total of 8.
 
         >>> norm = jsr.models.lp_norm(1, limit=8)
-        >>> problem = jsr.general_problem(lambda p: 2 + jnp.sqrt(p[::-1]), norm, weights=[1, 1])
+        >>> problem = jsr.general_problem(lambda p: 2 + jnp.sqrt(p[::-1]), norm, [1, 1])
         >>> print(jsr.sinr(problem, [4, 4]).round(3), problem.p_max)
         [1. 1.] [8. 8.]
     """

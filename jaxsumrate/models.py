@@ -45,7 +45,7 @@ def best_receiver(gains: ArrayLike, noise: ArrayLike) -> Function:
         User 0 has the SINR 4 / (1 + 1) at receiver 0, and user 1 has 9 / (2 + 1) at receiver 1.
 
         >>> interference = jsr.models.best_receiver([[4, 1], [2, 9]], noise=1)
-        >>> problem = jsr.general_problem(interference, jsr.models.lp_norm(np.inf), weights=[1, 1])
+        >>> problem = jsr.general_problem(interference, jsr.models.lp_norm(np.inf), [1, 1])
         >>> print(jsr.sinr(problem, [1, 1]).round(3))
         [2. 3.]
     """
@@ -75,7 +75,7 @@ def mmse_receiver(channels: ArrayLike, noise: ArrayLike) -> Function:
         Users on orthogonal channels do not disturb each other.
 
         >>> interference = jsr.models.mmse_receiver([[1, 1], [2, -2]], noise=1)
-        >>> problem = jsr.general_problem(interference, jsr.models.lp_norm(np.inf), weights=[1, 1])
+        >>> problem = jsr.general_problem(interference, jsr.models.lp_norm(np.inf), [1, 1])
         >>> print(jsr.sinr(problem, [1, 1]).round(3))
         [2. 8.]
     """

@@ -21,7 +21,7 @@ class Problem(NamedTuple):
 
     The task is to choose the powers p, within `0 <= p <= p_max` and `budgets @ p <= 1`, for
 
-    .. math:: \max_p \sum_n w_n \log(1 + \frac{p_n}{(M p + u)_n})
+    .. math:: \max_p \sum_n w_n \log \left(1 + \frac{p_n}{(M p + u)_n}\right)
 
     Build one with `make_problem` or `from_gains`, which check the values. A *stack* holds many
     networks, called *drops*, along leading axes of every field.

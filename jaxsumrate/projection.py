@@ -147,7 +147,7 @@ def hsd_step(
 
     Args:
         objective: f, which is to be minimised.
-        constraint: h. It and the keywords are as for `hsd`.
+        constraint: h, as for `hsd`, and so are the keywords.
         point: x, `[N]`.
         step_size: μ.
 

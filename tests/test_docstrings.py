@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
+from support import ROOT
 
 import jaxsumrate as jsr
+from jaxsumrate.projection import HsdState
 
 
 def public(module):
@@ -42,9 +44,16 @@ def fields(kind):
     return list(typing.get_type_hints(kind))
 
 
+def members(kind):
+    """Its public properties and methods."""
+    own = {key: x for key, x in vars(kind).items() if key[0] != "_" and key not in fields(kind)}
+    return {key: x for key, x in own.items() if isinstance(x, property) or inspect.isfunction(x)}
+
+
 FUNCTIONS = {x.__name__: x for x in public(jsr) if not inspect.isclass(x)}
 CLASSES = {x.__name__: x for x in public(jsr) if inspect.isclass(x)}
 CLASSES |= {x.__name__: x for function in FUNCTIONS.values() for x in returned(function)}
+CLASSES["HsdState"] = HsdState  # what the optimiser `hsd` carries
 
 
 def example(name, value):
@@ -84,12 +93,18 @@ def test_every_field_property_and_method_is_explained():
     for name, kind in CLASSES.items():
         listed = re.findall(r"^    (\w+): ", inspect.getdoc(kind), re.MULTILINE)
         missing += [f"{name}.{field}" for field in fields(kind) if field not in listed]
-        for key, member in vars(kind).items():
-            is_code = isinstance(member, property) or inspect.isfunction(member)
-            if is_code and key[0] != "_" and key not in listed and not member.__doc__:
-                missing.append(f"{name}.{key}")
+        missing += [f"{name}.{key}" for key, x in members(kind).items() if not x.__doc__]
     assert {"Solution", "Eigenpair", "Status"} < {*CLASSES}
     assert missing == []
+
+
+def test_the_reference_shows_every_function_class_property_and_method():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert {*re.findall(r"autofunction:: \S+\.(\w+)", pages)} == {*FUNCTIONS}
+    # The members are named one by one, since autodoc would add each field as a bare alias.
+    classes = re.findall(r"autoclass:: [\w.]+\.(\w+).*\n   :no-members:\n((?:\n   .*)*)", pages)
+    shown = {name: {*re.findall(r":: (\w+)", body)} for name, body in classes}
+    assert shown == {name: {*members(kind)} for name, kind in CLASSES.items()}
 
 
 def test_the_examples_print_what_they_show(tmp_path, monkeypatch):

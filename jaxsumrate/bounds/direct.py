@@ -22,7 +22,7 @@ def upper_bound(problem: Problem) -> Array:
         problem: one affine problem; `vmap` a batch.
 
     Example:
-        Full power gives 2 log(1 + 2) = 2.197 nats here, so the bound proves it optimal.
+        Full power gives 2 log(1 + 2) = 2.197 nats here, so the bound is tight.
 
         >>> problem = jsr.from_gains([[4, 1], [1, 4]], noise=1, p_max=1)
         >>> print(f"{jsr.upper_bound(problem):.3f}")

@@ -114,7 +114,7 @@ def load_study(path: str | Path, **options: Any) -> Study:
     numbers in the first two are bits; in a file they are always nats.
 
     Example:
-        >>> np.savez("study.npz", gains=[[15, 4], [6, 7]], noise=1, p_max=1, min_rates=[0.2, 0.5])
+        >>> np.savez("study.npz", gains=np.eye(2), noise=1, p_max=1, min_rates=[0.2, 0.5])
         >>> study = jsr.load_study("study.npz")
         >>> print(study.problem.p_max, study.min_rates, study.max_rates)
         [1. 1.] [0.2 0.5] None

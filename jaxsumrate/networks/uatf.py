@@ -69,8 +69,8 @@ def uatf_problem(
 
     .. math::
 
-        \frac{p_n |E[v_n^H h_n]|^2}
-        {p_n \mathrm{Var}[v_n^H h_n] + \sum_{j \ne n} p_j E[|v_n^H h_j|^2] + σ E[\|v_n\|^2]}
+        \frac{p_n {|E[v_n^H h_n]|}^2}
+        {p_n \mathrm{Var}[v_n^H h_n] + \sum_{j \ne n} p_j E[{|v_n^H h_j|}^2] + σ E[v_n^H v_n]}
 
     Args:
         channels: `[samples, users, antennas]`, complex amplitudes over all receive antennas.

@@ -61,7 +61,7 @@ def beamform(
 
     With the channels h, the beams v and the noise σ, user n has the SINR
 
-    .. math:: \frac{|h_n^H v_n|^2}{\sum_{j \ne n} |h_n^H v_j|^2 + σ_n}
+    .. math:: \frac{|h_n^H v_n|^2}{\sum_{j \ne n} {|h_n^H v_j|}^2 + σ_n}
 
     It works under `jit` and `vmap`. `certify(models.dual_uplink(...))`, with the same arguments,
     bounds what any beams can reach.
