@@ -51,8 +51,8 @@ def check_interference(
 
     Args:
         key: draws the powers, over six decades below `p_max`, with some at zero.
-        interference: F.
-        p_max: `[N]`.
+        interference: F, from `[N]` powers to `[N]` values.
+        p_max: `[N]`, each user's limit.
         samples: how many points to try.
         concave: whether to look for chords that lie above F as well.
 
@@ -60,8 +60,9 @@ def check_interference(
         Interference that grows with the square of a power is not standard.
 
         >>> key, p_max = jax.random.key(0), [10, 10]
-        >>> print(jsr.models.check_interference(key, lambda p: 1 + p[::-1] ** 2, p_max).violated)
-        scalable
+        >>> check = jsr.models.check_interference(key, lambda p: 1 + p[::-1] ** 2, p_max)
+        >>> print(check.holds, check.violated)
+        False scalable
     """
     checks.require_count("samples", samples)
     top = jnp.asarray(checks.nonnegative("p_max", p_max, strictly=True), checks.float_dtype(p_max))

@@ -1,8 +1,6 @@
-"""The achievable region: its spectral radius function, and the way from rates back to powers.
+"""The achievable region: its spectral radius function, and the way from rates back to powers."""
 
-`radius` has the public functions. They hand each kind of problem to `affine` or to `nonlinear`.
-"""
-
+# `radius` has the public functions. They hand each kind of problem to `affine` or to `nonlinear`.
 from jaxsumrate.region.point import Boundary
 from jaxsumrate.region.radius import (
     PowersForRates,
