@@ -1,11 +1,13 @@
 """The users' spectral efficiency in the cell-free book's network, under four power rules."""
 
+import argparse
 import dataclasses
 
 import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+import style
 from matplotlib.figure import Figure
 
 import jaxsumrate as jsr
@@ -13,12 +15,19 @@ from jaxsumrate.networks import BOOK, CelllessConfig
 
 DROPS = 20
 QUICK = dataclasses.replace(BOOK, users=8, access_points=16, side_m=400, pilot_length=4, samples=50)
-STYLES = {
-    "full or equal power": {"color": "#808080", "linestyle": ":"},
-    "max-min": {"color": "#009e73", "linestyle": "-."},
-    "proportional fairness": {"color": "#d55e00", "linestyle": "--"},
-    "sum rate": {"color": "black", "linestyle": "-"},
+EQUAL, MAX_MIN, FAIR, SUM_RATE = (
+    "full or equal power",
+    "max-min",
+    "proportional fairness",
+    "sum rate",
+)
+RULES = {
+    EQUAL: style.LINES[style.GREY],
+    MAX_MIN: style.LINES[style.GREEN],
+    FAIR: style.LINES[style.ORANGE],
+    SUM_RATE: style.LINES[style.BLACK],
 }
+GAP = "proved gap (%)"
 
 
 def one_drop(key: jax.Array, config: CelllessConfig) -> tuple[np.ndarray, float]:
@@ -34,39 +43,61 @@ def one_drop(key: jax.Array, config: CelllessConfig) -> tuple[np.ndarray, float]
     return config.data_share * rates / np.log(2), 100 * float(gap)
 
 
-def draw(found: dict[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
-    figure = Figure(figsize=(common.PAGE_WIDTH, 2.9))
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, (link, (efficiencies, gaps)) in zip(panels, found.items(), strict=True):
-        for values, (rule, style) in zip(efficiencies.swapaxes(0, 1), STYLES.items(), strict=True):
-            axes.ecdf(values.ravel(), label=rule, **style)
-        title = f"{link.capitalize()}: the sum rate is proved to within {gaps.max():.2g} %"
-        axes.set(title=title, xlabel="Spectral efficiency (bit/s/Hz)")
-    panels[0].set(ylabel="Share of users", xlim=(0, None))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+def measure(options: argparse.Namespace) -> common.Results:
+    network, drops = (QUICK, 2) if options.quick else (BOOK, DROPS)
+    rows = []
+    for link in ("uplink", "downlink"):
+        config = dataclasses.replace(network, link=link)
+        for drop in range(drops):
+            efficiencies, gap = one_drop(common.drop_key(options.seed, drop), config)
+            rows += [[link, drop, user, *own, gap] for user, own in enumerate(efficiencies.T)]
+    return ["link", "drop", "user", *RULES, GAP], rows
+
+
+def report(table: common.Table) -> None:
+    links = common.groups(table, "link")
+
+    def cells(rule: str) -> list[str]:
+        return [f"{x[rule].mean():.2f} ({np.percentile(x[rule], 5):.2f})" for x in links.values()]
+
+    print("Mean spectral efficiency in bit/s/Hz, and the value that 95 % of the users exceed")
+    common.print_table(["power rule", *links], [[rule, *cells(rule)] for rule in RULES])
+    for link, own in links.items():
+        gain = 100 * (own[SUM_RATE].mean() / own[EQUAL].mean() - 1)
+        median, widest = common.rounded(np.median(own[GAP])), common.rounded(own[GAP].max())
+        print(f"{link}: power control adds {gain:.2f} % to the sum rate")
+        print(f"{link}: proved gap, median {median} %, widest {widest} %")
+
+
+def draw(table: common.Table) -> Figure:
+    """The distributions, and under them the differences that are too small to see there."""
+    figure = style.page(4.8)
+    panels = figure.subplots(2, 2, sharex="row", sharey="row")
+    centiles = np.linspace(0, 100, 401)
+    tenths = np.arange(1, 11)
+    links = common.groups(table, "link").items()
+    for (whole, gains), letters, (link, own) in zip(panels.T, ("ac", "bd"), links, strict=True):
+        for order, (rule, line) in enumerate(RULES.items()):
+            values = np.percentile(own[rule], centiles)
+            whole.plot(values, centiles, label=rule, markevery=(20 * order + 10, 80), **line)
+            if rule != MAX_MIN:
+                gain = np.array_split(np.sort(own[rule]) - np.sort(own[EQUAL]), len(tenths))
+                gains.plot(tenths, [part.mean() for part in gain], **line)
+        baseline = "full power" if link == "uplink" else "equal powers"
+        whole.set(title=f"({letters[0]}) {link.capitalize()}: all users", ylim=(0, 100))
+        whole.set_xlabel("Spectral efficiency (bit/s/Hz)")
+        gains.set_title(
+            f"({letters[1]}) {link.capitalize()}: gain over {baseline}, without max-min"
+        )
+        gains.set(xlabel="Tenth of the users, from weakest to strongest", xticks=tenths)
+    panels[0, 0].set_ylabel("Users at or below that value (%)")
+    panels[1, 0].set_ylabel("Mean gain (bit/s/Hz)")
+    style.legend_below(figure, panels[0, 0], len(RULES))
     return figure
 
 
 def main() -> None:
-    options = common.start(common.parser(__doc__))
-    network, drops = (QUICK, 2) if options.quick else (BOOK, DROPS)
-    found, rows = {}, []
-    for link in ("uplink", "downlink"):
-        config = dataclasses.replace(network, link=link)
-        results = [one_drop(common.drop_key(options.seed, drop), config) for drop in range(drops)]
-        efficiencies, gaps = map(np.array, zip(*results, strict=True))
-        found[link] = efficiencies, gaps
-        print(f"{link}: proved gap, median {np.median(gaps):.2g} %, widest {gaps.max():.2g} %")
-        for rule, values in zip(STYLES, efficiencies.swapaxes(0, 1), strict=True):
-            print(
-                f"  {rule:22} mean {values.mean():.2f}, 5th centile {np.percentile(values, 5):.2f}"
-            )
-        rows += [
-            [link, drop, user, *efficiencies[drop, :, user].tolist(), float(gaps[drop])]
-            for drop, user in np.ndindex(drops, config.users)
-        ]
-    header = ["link", "drop", "user", *STYLES, "proved gap (%)"]
-    common.save(draw(found), options.out / "cell_free", header, rows)
+    common.run(common.start(common.parser(__doc__)), "cell_free", measure, report, draw)
 
 
 if __name__ == "__main__":

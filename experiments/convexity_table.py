@@ -9,6 +9,7 @@ from typing import NamedTuple
 import common
 import jax
 import numpy as np
+import style
 from matplotlib.figure import Figure
 
 import jaxsumrate as jsr
@@ -23,8 +24,14 @@ READINGS = {
     "grid, LSFD": CelllessConfig(placement="grid", lsfd=True),
 }
 DEFAULT_READINGS = 2
+# These show whether the correlated reading depends on its spread. They are printed, not drawn.
+WIDER_SPREADS = {
+    f"random, correlated, {spread} degrees": CelllessConfig(azimuth_spread_deg=spread)
+    for spread in (10, 15)
+}
 # Kuroda and Cavalcante's percentages, over 1000 drops. They do not test the region.
 PAPER = {"inverse-Z": 19.3, "rate test": 99.7, "SINR test": 77.7, "region convex": None}
+TITLES = ["inverse-Z", "rate test holds", "SINR test holds", "region proved convex"]
 
 
 class Share(NamedTuple):
@@ -55,12 +62,13 @@ def wilson_interval(successes: int, trials: int, z: float = 1.959964) -> tuple[f
     return 100 * (centre - spread) / (trials + z**2), 100 * (centre + spread) / (trials + z**2)
 
 
-def measure(reading: str, options: argparse.Namespace) -> list[Share]:
+def shares(reading: str, config: CelllessConfig, options: argparse.Namespace) -> list[Share]:
     drops, pairs = (20, 200) if options.quick else (1000, 10_000)
-    test = functools.partial(conditions, config=READINGS[reading], pairs=pairs)
+    test = functools.partial(conditions, config=config, pairs=pairs)
     folder = options.resume and options.resume / reading.replace(", ", "-")
     # One drop at a time, so that each test stops at its first violation.
     outcomes = jsr.sweep(test, drops, seed=options.seed, chunk_size=100, batch_size=1, out=folder)
+    print(f"{reading}: the rate test fails in drops {np.flatnonzero(~outcomes['rate test'])}")
     counts = {name: int(outcomes[name].sum()) for name in PAPER}
     return [
         Share(reading, name, drops, 100 * n / drops, *wilson_interval(n, drops), PAPER[name])
@@ -68,41 +76,55 @@ def measure(reading: str, options: argparse.Namespace) -> list[Share]:
     ]
 
 
-def verdict(share: Share) -> str:
-    if share.paper_percent is None:
-        return "not in the paper"
-    inside = share.low <= share.paper_percent <= share.high
-    return f"paper {share.paper_percent}: " + ("inside" if inside else "DIFFERS, outside")
+def measure(options: argparse.Namespace) -> common.Results:
+    readings = list((READINGS | WIDER_SPREADS).items())
+    chosen = readings if options.all_readings else readings[:DEFAULT_READINGS]
+    return Share._fields, [share for reading in chosen for share in shares(*reading, options)]
 
 
-def draw(shares: list[Share]) -> Figure:
-    figure = Figure(figsize=(common.PAGE_WIDTH, 2.0))
+def report(table: common.Table) -> None:
+    rows = [["the paper", *(percent or "not tested" for percent in PAPER.values()), "–"]]
+    for reading, own in common.groups(table, "reading").items():
+        cells = map("{:.1f} [{:.1f}, {:.1f}]".format, own["percent"], own["low"], own["high"])
+        inside = (own["low"] <= own["paper_percent"]) & (own["paper_percent"] <= own["high"])
+        rows.append([reading, *cells, ", ".join(own["condition"][inside]) or "none"])
+    common.print_table(["reading", *TITLES, "the paper's share is inside"], rows)
+
+
+def draw(table: common.Table) -> Figure:
+    figure = style.page(2.3)
     panels = figure.subplots(1, len(PAPER), sharey=True)
-    for axes, (name, published) in zip(panels, PAPER.items(), strict=True):
-        own = [share for share in shares if share.condition == name]
-        percent = np.array([share.percent for share in own])
-        errors = np.abs(np.array([(share.low, share.high) for share in own]).T - percent)
-        labels = [share.reading for share in own]
-        axes.errorbar(percent, labels, xerr=errors, fmt="o", color="black", capsize=2)
-        if published is not None:
-            axes.axvline(published, color="#d55e00", linestyle="--")
-        title = name if published is None else f"{name} (dashed: paper)"
-        axes.set(title=title, ylim=(len(own) - 0.5, -0.5))
-    figure.supxlabel("Share of drops (%), with 95 % interval", fontsize=9)
+    found = common.groups(table, "condition")
+    for axes, letter, title, name in zip(panels, "abcd", TITLES, PAPER, strict=True):
+        drawn = np.isin(found[name]["reading"], list(READINGS))
+        own = {column: cells[drawn] for column, cells in found[name].items()}
+        errors = np.abs([own["low"], own["high"]] - own["percent"])
+        label = "measured, with its 95 % interval"
+        axes.errorbar(
+            own["percent"],
+            own["reading"],
+            xerr=errors,
+            fmt="o",
+            color=style.NAVY,
+            capsize=2,
+            label=label,
+        )
+        if PAPER[name] is not None:
+            axes.axvline(PAPER[name], label="the paper's share", **style.REFERENCE)
+        axes.set(title=f"({letter}) {title}", xlabel="Drops (%)", ylim=(drawn.sum() - 0.5, -0.5))
+        axes.locator_params(axis="x", nbins=4, steps=[1, 5, 10])
+        axes.margins(x=0.12)
+    style.legend_below(figure, panels[0], 2)
     return figure
 
 
 def main() -> None:
     flags = common.parser(__doc__)
-    flags.add_argument("--all-readings", action="store_true", help="add grid placement and LSFD")
+    flags.add_argument(
+        "--all-readings", action="store_true", help="add grid placement, LSFD and wider spreads"
+    )
     flags.add_argument("--resume", type=Path, help="a folder that keeps the finished drops")
-    options = common.start(flags)
-    readings = list(READINGS)[: None if options.all_readings else DEFAULT_READINGS]
-    shares = [share for name in readings for share in measure(name, options)]
-    for share in shares:
-        interval = f"{share.percent:5.1f} % [{share.low:.1f}, {share.high:.1f}]"
-        print(f"{share.reading:18} {share.condition:14} {interval:22} {verdict(share)}")
-    common.save(draw(shares), options.out / "convexity_table", Share._fields, shares)
+    common.run(common.start(flags), "convexity_table", measure, report, draw)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import jaxsumrate as jsr
 
 def main() -> None:
     options = common.start(common.parser(__doc__))
-    convergence.draw(options, "figure1", lambda _, drop: bool(jsr.convexity.is_inverse_z(drop)))
+    convergence.run(options, "figure1", lambda _, drop: bool(jsr.convexity.is_inverse_z(drop)))
 
 
 if __name__ == "__main__":

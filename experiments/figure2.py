@@ -14,7 +14,7 @@ def convex_in_rate_only(key: jax.Array, problem: jsr.Problem) -> bool:
 
 
 def main() -> None:
-    convergence.draw(common.start(common.parser(__doc__)), "figure2", convex_in_rate_only)
+    convergence.run(common.start(common.parser(__doc__)), "figure2", convex_in_rate_only)
 
 
 if __name__ == "__main__":

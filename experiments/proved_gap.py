@@ -1,19 +1,18 @@
 """The gaps that `upper_bound` and `certify` prove, against the number of users."""
 
-import csv
+import argparse
 import dataclasses
 import functools
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import common
 import jax
 import numpy as np
+import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 import jaxsumrate as jsr
 
@@ -29,8 +28,9 @@ TOLERANCE_PERCENT, MAX_SECONDS = 1, 20
 QUICK_USERS, QUICK_DROPS = 8, 3
 
 Network = Callable[[jax.Array, int], jsr.Problem]
-Prover = Callable[[list[jsr.Problem]], tuple[list[float], str]]
-Curve = dict[int, list[float]]  # for each number of users, every drop's gap in percent
+Prover = Callable[[list[jsr.Problem]], list[tuple[float, float]]]
+GAP, SECONDS = "gap (%)", "seconds"
+HEADER = ["network", "users", "drop", GAP, SECONDS]
 
 
 def cellless(key: jax.Array, users: int, points: int, side: float, **more: Any) -> jsr.Problem:
@@ -68,23 +68,23 @@ def links(key: jax.Array, users: int) -> jsr.Problem:
 
 
 GAUSSIAN, D2D = "Gaussian interference channel", "device-to-device links"
-NETWORKS: dict[str, tuple[Network, dict[str, Any]]] = {
-    GAUSSIAN: (jsr.networks.gaussian_channel, {"color": "#808080", "marker": "v", "markersize": 7}),
-    D2D: (links, {"color": "#a0408c", "marker": "P", "markersize": 4.5}),
-    "cell-less, the paper's density": (paper, {"color": "#003f7f", "marker": "o"}),
-    "cellular": (cellular, {"color": "#d55e00", "marker": "s"}),
-    "cell-free, the book's density, MR": (book, {"color": "#009e73", "marker": "^"}),
+NETWORKS: dict[str, tuple[Network, str]] = {
+    GAUSSIAN: (jsr.networks.gaussian_channel, style.GREY),
+    D2D: (links, style.PURPLE),
+    "cell-less, the paper's density": (paper, style.NAVY),
+    "cellular": (cellular, style.ORANGE),
+    "cell-free, the book's density, MR": (book, style.GREEN),
     "the book's network, LP-MMSE": (
         functools.partial(book_mmse, combiner="local-mmse", lsfd=True),
-        {"color": "#56b4e9", "marker": "D"},
+        style.SKY,
     ),
-    "the book's network, P-MMSE": (book_mmse, {"color": "black", "marker": "x"}),
+    "the book's network, P-MMSE": (book_mmse, style.BLACK),
 }
 CERTIFIED = {label: f"{label}, by certify" for label in (GAUSSIAN, D2D)}
 
 
-def transport_gaps(problems: list[jsr.Problem]) -> tuple[list[float], str]:
-    """Each drop's gap in percent, and the median time that a bound took once compiled."""
+def transport_gaps(problems: list[jsr.Problem]) -> list[tuple[float, float]]:
+    """Each drop's gap in percent, and the seconds that its bound took once compiled."""
     bound = jax.jit(jsr.upper_bound).lower(problems[0]).compile()
     gaps, seconds = [], []
     for problem in problems:
@@ -93,71 +93,120 @@ def transport_gaps(problems: list[jsr.Problem]) -> tuple[list[float], str]:
         seconds.append(time.perf_counter() - began)
     if min(gaps) < 0:
         raise AssertionError("a bound is below a feasible sum rate")
-    return [max(gap, GAP_FLOOR) for gap in gaps], f"median time {np.median(seconds):.3g} s"
+    return [(max(gap, GAP_FLOOR), took) for gap, took in zip(gaps, seconds, strict=True)]
 
 
-def certified_gaps(problems: list[jsr.Problem]) -> tuple[list[float], str]:
-    """Each drop's gap in percent, and how many closed."""
+def certified_gaps(problems: list[jsr.Problem]) -> list[tuple[float, float]]:
+    """Each drop's gap in percent, and NaN for its time, since the drops are proved together."""
     stack = jax.tree.map(lambda *fields: np.stack(fields), *problems)
     certificate = jsr.certify(stack, 0, MAX_SECONDS, relative_tolerance=TOLERANCE_PERCENT / 100)
-    closed = f"{certificate.certified.sum()} of {len(problems)} closed"
-    return (100 * certificate.relative_gap).tolist(), closed
+    return [(100 * float(gap), np.nan) for gap in certificate.relative_gap]
 
 
-def read(path: Path) -> dict[str, Curve]:
-    """The curves of an earlier run."""
-    if not path.is_file():
-        raise SystemExit(f"--resume needs the results of an earlier run, in {path}")
-    curves: dict[str, Curve] = {}
-    with path.open(newline="", encoding="utf-8") as file:
-        for row in csv.DictReader(file):
-            curve = curves.setdefault(row["network"], {})
-            curve.setdefault(int(row["users"]), []).append(float(row["gap (%)"]))
-    return curves
+def measure(options: argparse.Namespace) -> common.Results:
+    rows: list[list[Any]] = []
+    if options.resume:
+        earlier = common.read(options.out / "proved_gap.csv")
+        earlier.setdefault(SECONDS, np.full(len(earlier[GAP]), np.nan))  # not every file has times
+        rows += map(list, zip(*(earlier[column].tolist() for column in HEADER), strict=True))
+
+    def extend(name: str, network: Network, gaps_of: Prover, sizes: list[int], drops: int) -> None:
+        if options.quick:
+            sizes, drops = [QUICK_USERS], QUICK_DROPS
+        for users in sorted({*sizes} - {row[1] for row in rows if row[0] == name}):
+            print(f"{name}, {users} users", flush=True)
+            keys = [common.drop_key(options.seed, drop) for drop in range(drops)]
+            found = gaps_of([network(key, users) for key in keys])
+            rows.extend([name, users, drop, *own] for drop, own in enumerate(found))
+
+    for label, (network, _) in NETWORKS.items():
+        sizes = [size for size in USERS if size <= MOST_MMSE_USERS or "MMSE" not in label]
+        extend(label, network, transport_gaps, sizes, DROPS)
+    for label, name in CERTIFIED.items():
+        extend(name, NETWORKS[label][0], certified_gaps, CERTIFY_USERS, CERTIFY_DROPS)
+    names = [row[0] for row in rows]
+    return HEADER, sorted(rows, key=lambda row: (names.index(row[0]), row[1]))
 
 
-def plot(axes: Axes, curve: Curve, floor: float, band: tuple[int, int], **style: Any) -> None:
-    """The median over the drops, and a band between two percentiles."""
-    gaps = np.maximum(list(curve.values()), floor)
-    low, median, high = np.percentile(gaps, [band[0], 50, band[1]], axis=1)
-    axes.loglog(list(curve), median, **style)
-    axes.fill_between(list(curve), low, high, color=style["color"], alpha=0.15, linewidth=0)
+def curves_of(table: common.Table) -> dict[str, dict[float, common.Table]]:
+    """The drops of each network, for each number of users."""
+    return {
+        name: common.groups(own, "users") for name, own in common.groups(table, "network").items()
+    }
 
 
-def finish(axes: Axes, users: list[int], floor: float, meaning: str) -> None:
-    """Labels the axes, and shades what lies under the floor, with its meaning."""
-    bottom = floor * (floor / axes.get_ylim()[1]) ** 0.11
-    axes.axhspan(bottom, floor, color="0.92", linewidth=0, zorder=1.6)
-    axes.text(0.5, 0.015, meaning, transform=axes.transAxes, ha="center", va="bottom", fontsize=8)
-    axes.set_xticks(users, map(str, users))
-    axes.minorticks_off()
-    axes.yaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 6, trim="-"))
-    axes.set(xlabel="Users", ylim=(bottom, None))
+def percent(gap: float) -> str:
+    return f"{'under ' if gap <= GAP_FLOOR else ''}{common.rounded(gap)} %"
 
 
-def draw(curves: dict[str, Curve]) -> Figure:
-    figure = Figure(figsize=(common.PAGE_WIDTH, 3.9))
-    left, right = figure.subplots(1, 2)
-    for label, (_, style) in NETWORKS.items():
-        plot(left, curves[label], GAP_FLOOR, (25, 75), label=label, **style)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    left.set(title="upper_bound", ylabel="Proved gap (%): median and quartiles")
-    finish(left, list(curves[D2D]), GAP_FLOOR, "the floor: smaller gaps are drawn on it")
+def closed(own: common.Table) -> str:
+    return f"{np.sum(own[GAP] <= TOLERANCE_PERCENT)} of {len(own[GAP])}"
 
-    users = list(curves[CERTIFIED[D2D]])
-    for label, certified in CERTIFIED.items():
-        style = NETWORKS[label][1]
-        before = [np.median(curves[label][size]) for size in users]
-        right.loglog(users, before, linestyle=":", **style)
-        filled = style | {"markerfacecolor": style["color"]}
-        plot(right, curves[certified], TOLERANCE_PERCENT, (0, 100), **filled)
-    keys = [Line2D([], [], color="black", linestyle=dashes) for dashes in (":", "-")]
-    right.legend(keys, ["upper_bound", "certify"], loc=(0.03, 0.2))
-    right.set_title(f"certify, with up to {MAX_SECONDS} s for a drop")
-    right.set_ylabel("Proved gap (%): median and range")
-    finish(
-        right, users, TOLERANCE_PERCENT, f"the tolerance: certify stops at {TOLERANCE_PERCENT} %"
+
+def report(table: common.Table) -> None:
+    curves = curves_of(table)
+    rows = [
+        [name, f"{users:.0f}", percent(np.median(own[GAP])), percent(own[GAP].max()), closed(own)]
+        for name, curve in curves.items()
+        for users, own in curve.items()
+    ]
+    within = f"within {TOLERANCE_PERCENT} %"
+    common.print_table(["network", "users", "median gap", "widest gap", within], rows)
+
+    def seconds(name: str, users: float) -> str:
+        took = np.median(curves[name][users][SECONDS]) if users in curves[name] else np.nan
+        return "not run" if np.isnan(took) else common.rounded(took)
+
+    users = max(set.intersection(*(set(curves[name]) for name in NETWORKS)))
+    print(f"Medians of upper_bound at {users:.0f} users")
+    common.print_table(
+        ["network", "gap", "time (s)", f"time at {USERS[-1]} users (s)"],
+        [
+            [name, percent(np.median(curves[name][users][GAP]))]
+            + [seconds(name, size) for size in (users, USERS[-1])]
+            for name in reversed(NETWORKS)
+        ],
     )
+
+
+def plot(
+    axes: Axes, curve: dict[float, common.Table], floor: float, band: tuple[int, int], **line: Any
+) -> tuple[float, float]:
+    """Draws the drops' median and a band between two percentiles, and returns the last point."""
+    centiles = [np.percentile(np.maximum(own[GAP], floor), [*band, 50]) for own in curve.values()]
+    low, high, median = np.transpose(centiles)
+    axes.plot(list(curve), median, **line)
+    axes.fill_between(list(curve), low, high, color=line["color"], alpha=0.18, linewidth=0)
+    return max(curve), median[-1]
+
+
+def draw(table: common.Table) -> Figure:
+    figure, curves = style.page(3.5), curves_of(table)
+    top = 3 * table[GAP].max()
+    left, right = figure.subplots(1, 2, width_ratios=[4, 3])
+    for name, (_, color) in NETWORKS.items():
+        end = plot(left, curves[name], GAP_FLOOR, (25, 75), **style.LINES[color])
+        style.note(left, name, (max(curves[D2D]), end[1]), (11, 0), annotation_clip=False)
+    left.set(title="(a) upper_bound", ylabel="Proved gap (%): median and quartiles")
+
+    # The larger marker lies behind, so that both show where the curves meet on the floor.
+    for (name, certified), size in zip(CERTIFIED.items(), (8, 4.5), strict=True):
+        line = style.LINES[NETWORKS[name][1]]
+        end = plot(right, curves[certified], TOLERANCE_PERCENT, (0, 100), markersize=size, **line)
+        offset = (-12, 0) if name == GAUSSIAN else (-1, -6)
+        style.note(right, name.replace(" channel", "\nchannel"), end, offset)
+        before = [np.median(curves[name][users][GAP]) for users in curves[certified]]
+        right.plot(list(curves[certified]), before, **line | {"linestyle": ":"})
+    style.note(right, "dotted: upper_bound alone", (min(curves[certified]), top), (1, -4))
+    right.set(title=f"(b) certify, to {TOLERANCE_PERCENT} % or for {MAX_SECONDS} s")
+    right.set_ylabel("Proved gap (%): median and range")
+
+    style.mark_floor(left, "y", GAP_FLOOR, top)
+    style.mark_floor(right, "y", TOLERANCE_PERCENT, top)
+    for axes, name in ((left, D2D), (right, CERTIFIED[D2D])):
+        axes.set(xscale="log", xlabel="Users")
+        axes.set_xticks(list(curves[name]), [f"{users:.0f}" for users in curves[name]])
+        axes.minorticks_off()
     return figure
 
 
@@ -168,34 +217,7 @@ def main() -> None:
         action="store_true",
         help="keep the points in the CSV of an earlier run with this seed, and add the rest",
     )
-    options = common.start(flags)
-    stem = options.out / "proved_gap"
-    curves = read(stem.with_suffix(".csv")) if options.resume else {}
-
-    def extend(name: str, network: Network, gaps_of: Prover, sizes: list[int], drops: int) -> None:
-        if options.quick:
-            sizes, drops = [QUICK_USERS], QUICK_DROPS
-        curve = curves.setdefault(name, {})
-        for users in sorted({*sizes} - {*curve}):
-            keys = [common.drop_key(options.seed, drop) for drop in range(drops)]
-            gaps, remark = gaps_of([network(key, users) for key in keys])
-            print(f"{name:42} {users:5} {np.median(gaps):15.3g} {max(gaps):11.3g}  {remark}")
-            curve[users] = gaps
-        curves[name] = dict(sorted(curve.items()))
-
-    print(f"{'network':42} users  median gap (%)  widest (%)")
-    for label, (network, _) in NETWORKS.items():
-        sizes = [size for size in USERS if size <= MOST_MMSE_USERS or "MMSE" not in label]
-        extend(label, network, transport_gaps, sizes, DROPS)
-    for label, name in CERTIFIED.items():
-        extend(name, NETWORKS[label][0], certified_gaps, CERTIFY_USERS, CERTIFY_DROPS)
-    rows = [
-        [name, users, drop, gap]
-        for name, curve in curves.items()
-        for users, gaps in curve.items()
-        for drop, gap in enumerate(gaps)
-    ]
-    common.save(draw(curves), stem, ["network", "users", "drop", "gap (%)"], rows)
+    common.run(common.start(flags), "proved_gap", measure, report, draw)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Full power, WMMSE, `solve` and the proved bound on the two scenarios of the learning papers."""
 
+import argparse
 import functools
 import math
 from collections.abc import Callable
@@ -8,7 +9,9 @@ from typing import Any, NamedTuple
 import common
 import jax
 import numpy as np
+import style
 from matplotlib.figure import Figure
+from tqdm import tqdm
 
 import jaxsumrate as jsr
 from jaxsumrate.networks import D2DConfig, d2d, gaussian_channel
@@ -18,12 +21,12 @@ WMMSE_STEPS = 100  # as in the papers that use it as a baseline
 MAX_SECONDS = 20  # for the proof of one drop
 # The fills differ in lightness, so that the figure survives greyscale.
 BARS: dict[str, dict[str, Any]] = {
-    "full power": {"color": "#d8d8d8"},
-    "WMMSE": {"color": "#009e73"},
-    "solve": {"color": "black"},
+    "full power": {"color": style.SHADE},
+    "WMMSE": {"color": style.GREEN},
+    "solve": {"color": style.NAVY},
     "proved bound": {"color": "white", "hatch": "////"},
 }
-WMMSE, SOLVE, BOUND = map(list(BARS).index, ["WMMSE", "solve", "proved bound"])
+GAP = "proved gap (%)"
 
 
 class Effort(NamedTuple):
@@ -65,8 +68,8 @@ SCENARIOS = {
 }
 
 
-def measure(scenario: Scenario, seed: int, drops: int, most_proofs: int) -> np.ndarray:
-    """`[drops, bars]` sum rates in the scenario's unit. The bound is NaN where none was sought."""
+def sum_rates(scenario: Scenario, seed: int, drops: int, most_proofs: int) -> np.ndarray:
+    """Each drop's bars in the scenario's unit, and its gap. NaN where no bound was sought."""
 
     def methods(problem: jsr.Problem) -> list[jax.Array]:
         wmmse = jsr.wmmse(problem, steps=WMMSE_STEPS, start=problem.p_max).solution
@@ -76,67 +79,80 @@ def measure(scenario: Scenario, seed: int, drops: int, most_proofs: int) -> np.n
     proofs, tolerance = min(scenario.effort.drops, most_proofs), scenario.effort.relative_tolerance
     first = jax.tree.map(lambda field: field[:proofs], problems)
     certificate = jsr.certify(first, 0, MAX_SECONDS, relative_tolerance=tolerance)
-    print(
-        f"  {certificate.certified.sum()} of {proofs} drops are proved to {100 * tolerance:g} %, "
-        f"and the widest gap is {100 * certificate.relative_gap.max():.3g} %"
-    )
-    bounds = np.pad(certificate.upper_bound, (0, drops - proofs), constant_values=np.nan)
-    return scenario.units_per_nat * np.transpose([*jax.lax.map(methods, problems), bounds])
+    proof = [scenario.units_per_nat * certificate.upper_bound, 100 * certificate.relative_gap]
+    padded = np.pad(proof, [(0, 0), (0, drops - proofs)], constant_values=np.nan)
+    return np.vstack([scenario.units_per_nat * np.array(jax.lax.map(methods, problems)), padded]).T
 
 
-def proved(rates: np.ndarray) -> np.ndarray:
+def measure(options: argparse.Namespace) -> common.Results:
+    names = list(SCENARIOS)[:1] if options.quick else list(SCENARIOS)
+    drops, most_proofs = (8, 6) if options.quick else (DROPS, DROPS)
+    rows = []
+    for name in tqdm(names, disable=None):
+        found = sum_rates(SCENARIOS[name], options.seed, drops, most_proofs)
+        rows += [[name, SCENARIOS[name].unit, drop, *own] for drop, own in enumerate(found)]
+    return ["scenario", "unit", "drop", *BARS, GAP], rows
+
+
+def proved(own: common.Table) -> common.Table:
     """The drops that have a bound. Only on the same drops can the others be compared with it."""
-    return rates[~np.isnan(rates[:, BOUND])]
+    return {name: cells[~np.isnan(own["proved bound"])] for name, cells in own.items()}
 
 
-def describe(rates: np.ndarray, unit: str) -> None:
-    means, errors = rates.mean(axis=0), rates.std(axis=0, ddof=1) / math.sqrt(len(rates))
-    for method, mean, error in zip(list(BARS)[:BOUND], means, errors, strict=False):
-        print(f"  {method:10} {mean:8.4g} {unit}, with a standard error of {error:.2g}")
-    short = 100 * (1 - rates[:, WMMSE] / rates[:, SOLVE])
-    print(f"  WMMSE is short of solve by {short.mean():.2g} %, at worst {short.max():.2g} %")
+def report(table: common.Table) -> None:
+    means, summary = [], []
+    for name, own in common.groups(table, "scenario").items():
+        unit, tolerance = SCENARIOS[name].unit, 100 * SCENARIOS[name].effort.relative_tolerance
+        means.append([f"{name} ({unit})"])
+        for method in list(BARS)[:-1]:
+            error = own[method].std(ddof=1) / math.sqrt(len(own[method]))
+            means[-1].append(f"{own[method].mean():.4g} ± {error:.2g}")
+        short, gaps = 100 * (1 - own["WMMSE"] / own["solve"]), proved(own)[GAP]
+        summary.append(
+            [
+                name,
+                f"{common.rounded(own['solve'].mean(), 3)} {unit}",
+                *(f"{common.rounded(x)} %" for x in (short.mean(), short.max())),
+                f"{tolerance:g} %",
+                f"{np.sum(gaps <= tolerance)} of {len(gaps)}",
+                *(f"{common.rounded(x)} %" for x in (gaps.max(), gaps.mean())),
+            ]
+        )
+    print("Mean sum rates, with their standard errors")
+    common.print_table(["scenario", *list(BARS)[:-1]], means)
+    shortfall = ["`solve`'s mean sum rate", "WMMSE's mean shortfall", "its worst"]
+    proofs = ["tolerance", "drops proved to it", "widest gap", "mean gap"]
+    common.print_table(["scenario", *shortfall, *proofs], summary)
 
 
-def draw(found: dict[str, np.ndarray]) -> Figure:
-    figure = Figure(figsize=(common.PAGE_WIDTH, 3.1))
+def draw(table: common.Table) -> Figure:
+    figure = style.page(3.2)
     axes = figure.subplots()
-    means = np.array([proved(rates).mean(axis=0) for rates in found.values()])
-    percents = 100 * means / means[:, [SOLVE]]
+    found = {name: proved(own) for name, own in common.groups(table, "scenario").items()}
     places, width = np.arange(len(found)), 0.85 / len(BARS)
-    for bar, (label, style) in enumerate(BARS.items()):
+    for bar, (label, fill) in enumerate(BARS.items()):
         centres = places + width * (bar - (len(BARS) - 1) / 2)
-        outlined: dict[str, Any] = style | {"edgecolor": "black", "linewidth": 0.6}
-        bars = axes.bar(centres, percents[:, bar], width, label=label, **outlined)
-        axes.bar_label(bars, fmt="%.0f" if bar == SOLVE else "%.1f", fontsize=7.5, padding=1.5)
+        outlined: dict[str, Any] = fill | {"edgecolor": "black", "linewidth": 0.6}
+        percents = [100 * own[label].mean() / own["solve"].mean() for own in found.values()]
+        bars = axes.bar(centres, percents, width, label=label, **outlined)
+        axes.bar_label(bars, fmt="%.0f" if label == "solve" else "%.1f", fontsize=7.5, padding=1.5)
     captions = [
-        f"{name}\n{len(proved(rates))} drops\n100 % = {mean:#.3g}".rstrip(".")
-        + f" {SCENARIOS[name].unit}"
-        for (name, rates), mean in zip(found.items(), means[:, SOLVE], strict=True)
+        f"{name}\n{len(own['drop'])} drops\n"
+        f"100 % = {common.rounded(own['solve'].mean(), 3)} {own['unit'][0]}"
+        for name, own in found.items()
     ]
     axes.set_xticks(places, captions)
     axes.tick_params(axis="x", length=0)
     axes.grid(False, axis="x")
     axes.margins(x=0.015, y=0.1)
-    axes.set(ylabel="Mean sum rate (% of solve's)", axisbelow=True)
-    figure.legend(loc="outside upper center", ncols=len(BARS), frameon=False, fontsize=9)
+    axes.set(title="The optimum lies between the last two bars of each scenario")
+    axes.set(ylabel="Mean sum rate (% of solve's)")
+    style.legend_below(figure, axes, len(BARS))
     return figure
 
 
 def main() -> None:
-    options = common.start(common.parser(__doc__))
-    names = list(SCENARIOS)[:1] if options.quick else list(SCENARIOS)
-    drops, most_proofs = (8, 6) if options.quick else (DROPS, DROPS)
-    found = {}
-    for name in names:
-        print(name)
-        found[name] = measure(SCENARIOS[name], options.seed, drops, most_proofs)
-        describe(found[name], SCENARIOS[name].unit)
-    rows = [
-        [name, SCENARIOS[name].unit, drop, *rates]
-        for name in names
-        for drop, rates in enumerate(found[name].tolist())
-    ]
-    common.save(draw(found), options.out / "scenarios", ["scenario", "unit", "drop", *BARS], rows)
+    common.run(common.start(common.parser(__doc__)), "scenarios", measure, report, draw)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import harness
 import jax
+import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -14,6 +15,7 @@ import jaxsumrate as jsr
 USERS = [3, 8, 16, 32, 64, 128, 256, 512, 1024]
 STEPS = 50
 FIGURES = Path(__file__).resolve().parents[2] / "paper_figures"
+STYLE_SHEET = Path(__file__).resolve().parents[1] / "figures.mplstyle"
 
 
 def by_users(seed: int, users: int) -> list[float]:
@@ -38,34 +40,43 @@ def compile_times(seed: int, steps: int, drops: int) -> list[float]:
     return [steps, drops, *(timing.compile_seconds for timing in timings)]
 
 
-def draw(table: np.ndarray) -> Figure:
-    figure = Figure(figsize=(4.5, 3.2), layout="constrained")
+def draw(path: Path) -> None:
+    """Draws the times in a CSV file, as PDF and PNG beside it."""
+    if not path.is_file():
+        raise SystemExit(f"the results of an earlier run are needed, in {path}")
+    users, step, solve = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T[:3]
+    matplotlib.style.use(STYLE_SHEET)
+    figure = Figure(figsize=(4.8, 3.2))
     axes = figure.subplots()
-    axes.loglog(table[:, 0], table[:, 2], "D-", color="black", label="solve")
-    axes.loglog(table[:, 0], table[:, 1], "o--", color="#003f7f", label="one HSD step")
-    axes.set_xticks(table[:, 0], [f"{users:.0f}" for users in table[:, 0]])
-    axes.set_xticks([], minor=True)
-    axes.set(xlabel="Users", ylabel="Time for one network (ms)")
-    axes.grid(color="0.9")
-    axes.legend()
-    return figure
+    axes.loglog(users, solve, "D-", label="solve, from start to end")
+    axes.loglog(users, step, "o--", label="one HSD step")
+    axes.set_xticks(users, [f"{count:.0f}" for count in users])
+    axes.minorticks_off()
+    axes.set(title="Time for one network, once compiled", xlabel="Users", ylabel="Time (ms)")
+    figure.legend(loc="outside lower center", ncols=2)
+    figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+    figure.savefig(path.with_suffix(".png"))
 
 
 def main() -> None:
     flags = harness.parser(__doc__)
     flags.add_argument("--out", type=Path, help="default: paper_figures/, or its quick/ folder")
+    flags.add_argument(
+        "--redraw", action="store_true", help="only draw the figure, from an earlier run's CSV"
+    )
     options = harness.start(flags)
     out = options.out or (FIGURES / "quick" if options.quick else FIGURES)
     out.mkdir(parents=True, exist_ok=True)
+    if options.redraw:
+        draw(out / "scaling.csv")
+        return
 
     rows = [by_users(options.seed, users) for users in USERS[: 1 if options.quick else None]]
     compiling = ["HSD compile (s)", "solve compile (s)"]
     header = ["N", "HSD step (ms)", "solve (ms)", *compiling, "peak memory (MB)"]
     harness.print_table(header, rows)
-    figure = draw(np.array(rows))
-    figure.savefig(out / "scaling.pdf", metadata={"CreationDate": None})
-    figure.savefig(out / "scaling.png", dpi=200)
     np.savetxt(out / "scaling.csv", rows, "%.4g", ",", header=",".join(header), comments="")
+    draw(out / "scaling.csv")
 
     sizes = [] if options.quick else [(200, 100), (20_000, 100), (200, 10_000)]
     harness.print_table(

@@ -1,6 +1,7 @@
 """Each script's quick run, and what its numbers must show."""
 
 import csv
+import shutil
 import subprocess
 import sys
 
@@ -47,6 +48,13 @@ def test_figures_call_the_power_iteration_and_start_like_the_committed_ones(tabl
     assert capfd.readouterr().out.count("power iteration") >= 4 * len(committed)
 
 
+def test_redrawing_measures_nothing(table, tmp_path):
+    committed = ROOT / "paper_figures" / "cell_free.csv"
+    shutil.copy(committed, tmp_path)
+    table("cell_free", options=["--redraw"])
+    assert (tmp_path / "cell_free.csv").read_bytes() == committed.read_bytes()
+
+
 def test_convexity_table(table):
     columns = table("convexity_table")
     assert set(columns["reading"]) == {"random, plain", "random, correlated"}
@@ -67,13 +75,15 @@ def test_optimality(table):
     assert columns["WMMSE, start (b): relative gap"].astype(float).min() > 1e-3
 
 
-def test_proved_gap(table, tmp_path):
+def test_proved_gap(table, tmp_path, capfd):
     # No run would find these gaps, so they show that the earlier points are kept.
     earlier = ["network,users,drop,gap (%)", *(f"cellular,8,{drop},12345" for drop in range(3))]
     (tmp_path / "proved_gap.csv").write_text("\n".join(earlier))
     columns = table("proved_gap", options=["--resume"])
     names, gaps = columns["network"], columns["gap (%)"].astype(float)
     assert gaps[names == "cellular"].tolist() == [12345] * 3
+    assert "| cellular | 12345 % | not run | not run |" in capfd.readouterr().out
+    assert np.all(columns["seconds"][names == "device-to-device links"].astype(float) > 0)
     assert 0 < np.median(gaps[np.char.count(names, "book") > 0]) < 1
     for name in ("Gaussian interference channel", "device-to-device links"):
         loose, tight = gaps[names == name], gaps[names == f"{name}, by certify"]
@@ -97,12 +107,13 @@ def test_cell_free(table):
     assert np.all(columns["proved gap (%)"].astype(float) >= 0)
 
 
-def test_scenarios(table):
+def test_scenarios(table, capfd):
     columns = table("scenarios")
     rates = np.array([columns[x] for x in ("full power", "WMMSE", "solve", "proved bound")], float)
     assert np.all(np.diff(rates[:3], axis=0) > -1e-8)
     proved, rest = np.split(rates[3] / rates[2], [6])
     assert np.all((proved >= 1) & (proved < 1.002)) and len(rest) == 2 and np.isnan(rest).all()
+    assert "| 0.1 % | 6 of 6 |" in capfd.readouterr().out
 
 
 def test_scheduling(table):
