@@ -1,9 +1,14 @@
+"""The suite's time is nearly all tracing and compiling, so this has JAX do less of both."""
+
+import functools
+import gc
 import os
+import tempfile
 
 import jax
 import pytest
 
-# The suite is nearly all compile time, which these flags cut. The last two are for JAX 0.10.
+# Less optimisation. The last two flags are for JAX 0.10.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version__.startswith("0.10."):
     FLAGS += ["--xla_cpu_parallel_codegen_split_count=1", "--xla_cpu_use_fusion_emitters=false"]
@@ -11,6 +16,38 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes millions of objects that JAX keeps, and by default Python looks for garbage among
+# them after every 700.
+gc.set_threshold(100_000)
+
+
+def pytest_configure(config):
+    """One compilation cache serves the workers, and the processes that tests start."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxsumrate-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # One worker may read an entry that the other is still writing. JAX then compiles for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fewer_programs():
+    from jaxsumrate.certificates import incumbents
+
+    with pytest.MonkeyPatch.context() as patch:
+        # `certify` has its local searches optimised whatever the flags say, which triples their
+        # compilation. What computes a bound is still compiled as it is for users.
+        patch.setattr(incumbents, "_optimised", incumbents._plain)
+        # A command loads its stored program, and JAX takes each copy for a new one.
+        load = jax.export.deserialize
+        once = functools.cache(lambda program: load(bytearray(program)))
+        patch.setattr(jax.export, "deserialize", lambda program: once(bytes(program)))
+        yield
 
 
 @pytest.fixture(autouse=True)

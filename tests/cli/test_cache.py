@@ -35,13 +35,10 @@ print(events.count("/jax/compilation_cache/cache_hits"))
 """
 
 
-def test_one_run_mends_damaged_compiled_programs(tmp_path):
-    variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    variables.pop("JAX_COMPILATION_CACHE_DIR", None)
-
+def test_one_run_mends_damaged_compiled_programs(tmp_path, own_cache):
     def hits():
         command = [sys.executable, "-c", SCRIPT]
-        run = subprocess.run(command, env=variables, capture_output=True, text=True, check=True)
+        run = subprocess.run(command, capture_output=True, text=True, check=True)
         assert "about something else" in run.stderr and "compilation cache" not in run.stderr
         return int(run.stdout)
 
@@ -56,9 +53,8 @@ def test_one_run_mends_damaged_compiled_programs(tmp_path):
     assert hits() == 6
 
 
-def test_python_shares_the_commands_cache_even_after_compiling(tmp_path):
-    variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_X64": "1"}
-    variables.pop("JAX_COMPILATION_CACHE_DIR", None)
+def test_python_shares_the_commands_cache_even_after_compiling(own_cache):
+    variables = os.environ | {"JAX_ENABLE_X64": "1"}
     late = "import jax, jaxsumrate; jax.jit(abs)(1.0); jaxsumrate.use_cache()"
     scripts = SCRIPT, SCRIPT.replace("environment.set_up_jax()", late)
     hits = [subprocess.check_output([sys.executable, "-c", s], env=variables) for s in scripts]

@@ -224,9 +224,8 @@ def test_help_shows_examples_without_importing_jax():
     assert "examples:" in done.stdout and "argparse" in imported and "jax" not in imported
 
 
-def test_a_second_run_compiles_nothing(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+def test_a_second_run_compiles_nothing(tmp_path, own_cache):
+    settings = {"JAX_EXPLAIN_CACHE_MISSES": "1"}
 
     def solve():
         command = [sys.executable, "-m", "jaxsumrate", "solve", "-", "--json"]
