@@ -8,13 +8,19 @@ RUN := $(VENV)/bin/python
 ONE_CORE ?= $(if $(shell command -v taskset),taskset -c 0) $(RUN)
 READY := $(VENV)/.installed
 
-.PHONY: test docs reproduce beyond bench clean
+.PHONY: test quick lint docs reproduce beyond bench clean
 
-test: $(READY) docs
+test: lint docs
+	$(RUN) -m pytest -n 2 --dist worksteal
+
+# The tests that are marked `quick`. What they compile is kept for the next run.
+quick: lint
+	JAX_COMPILATION_CACHE_DIR="$(abspath build/compiled)" $(RUN) -m pytest -n 2 --dist worksteal -m quick
+
+lint: $(READY)
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(RUN) -m pytest -n 2 --dist worksteal
 
 # Any warning fails the build, and so does a link to a page, heading or name that is not there.
 docs: $(READY)

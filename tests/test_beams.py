@@ -76,6 +76,7 @@ def test_beams_reach_the_proved_optimum_with_weights_and_uneven_noise():
         assert direct <= found.sum_rate[drop] + 1e-9
 
 
+@pytest.mark.quick
 def test_a_direct_search_over_beams_finds_the_same_optimum():
     rng = np.random.default_rng(1)
     channels, noise, weights = rayleigh(rng, 3, 2), np.array([1, 0.3, 2]), np.array([1, 0.7, 1.6])
@@ -229,6 +230,7 @@ def test_in_float32_a_faint_user_spoils_nothing_and_too_high_an_snr_shows():
     assert beamform(1, 1e7).status_name != "converged"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("given", "cause"),
     [

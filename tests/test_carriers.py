@@ -53,6 +53,7 @@ def assert_feasible(problem, powers):
     assert np.all(np.asarray(problem.budgets) @ sums <= 1)
 
 
+@pytest.mark.quick
 def test_two_carriers():
     problem = jsr.from_carriers(TWO_CARRIERS, 0.01, p_max=1)
     found = jsr.certify(problem, 1e-6)
@@ -200,6 +201,7 @@ def test_noise_may_be_by_user_by_carrier_or_both():
     assert drops.drops == 5 and pick(drops, 3).budgets.tolist() == [[0.25] * 3]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("shape", "given", "cause"),
     [

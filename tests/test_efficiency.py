@@ -83,6 +83,7 @@ def test_each_search_bounds_it_from_a_poor_incumbent(row, monkeypatch):
     assert np.all(bounds >= [best_known(*case) for case in given])
 
 
+@pytest.mark.quick
 def test_one_link_has_the_closed_form_and_its_derivative():
     @jax.jit
     @jax.value_and_grad

@@ -68,6 +68,7 @@ def test_hard_matrices_do_not_disturb_each_other_in_a_batch():
     assert_allclose(pairs.root[0], [jsr.perron(matrix).root for matrix in matrices], rtol=1e-13)
 
 
+@pytest.mark.quick
 def test_published_root():
     example = LITERATURE["perron_root"]
     assert_allclose(jsr.perron(example["matrix"]).root, example["root"], rtol=1e-8)

@@ -159,6 +159,7 @@ def test_a_stack_takes_one_column_for_all_and_rate_limits_as_columns():
     assert_array_equal(found.solution.rates, flat.solution.rates)
 
 
+@pytest.mark.quick
 def test_labels_put_everything_in_the_order_of_the_rows():
     other = ["cy", "ann", "bob"]
     weights, rows = pd.Series(W, NAMES), pd.DataFrame([W, 1 / W], columns=NAMES)
@@ -179,6 +180,7 @@ PAIRS = pd.MultiIndex.from_tuples([(0, 0), (0, 1), (1, 0)])
 RX, TX = ["rx1", "rx2", "rx3"], ["tx1", "tx2", "tx3"]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("gains", "weights"),
     [
@@ -233,6 +235,7 @@ def test_powers_and_rates_with_units():
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("given", "message"),
     [

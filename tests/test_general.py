@@ -103,6 +103,7 @@ def test_models_reach_the_brute_force_optimum_where_they_test_convex(model):
     assert convex
 
 
+@pytest.mark.quick
 def test_the_sampled_test_finds_a_dent_in_a_general_problem():
     problem = as_general(case_problem("two_users_periodic"))
     assert jsr.convexity.sampled(KEY, problem, pairs=100, alphas=3).excess > 1e-3

@@ -102,6 +102,7 @@ def test_solve_composes_with_jit_and_vmap_and_decides_whether_a_schedule_exists(
     assert misses <= 3
 
 
+@pytest.mark.quick
 def test_no_levels_of_a_box_beat_its_bound():
     rng, levels = np.random.default_rng(1), np.array([0, 0.02, 0.4, 1])
 
@@ -195,6 +196,7 @@ def test_limits_that_are_met_exactly_count_as_met(dtype):
     assert np.count_nonzero(found.powers) == 3
 
 
+@pytest.mark.quick
 def test_levels_are_shares_of_p_max_as_given_and_users_who_are_off_stay_so():
     problem = jsr.from_gains(np.diag([1.0, 0, 2]), 1, p_max=100, total_power=12)
     for found in (
@@ -226,6 +228,7 @@ def test_levels_refuse_other_methods():
         jsr.solve(d2d_drop(13), levels=ON_OFF, method="wmmse")
 
 
+@pytest.mark.quick
 def test_fplinq_follows_the_three_updates_of_fractional_programming():
     problem = d2d_drop(13, weights=np.linspace(0.5, 2, 13))
     coupling, noise, p_max, _, weights = map(np.asarray, problem)

@@ -88,6 +88,7 @@ def test_bits_and_decibels(proved):
         assert_allclose(10 ** (decibels / 10), solution.sinr)
 
 
+@pytest.mark.quick
 def test_tables_and_columns(proved):
     solution = proved.solution
     rows = jsr.report.table(proved.drop(2), bits=True, labels="abcd").splitlines()[1:5]

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsumrate as jsr
 
+pytestmark = pytest.mark.quick
+
 GAINS = np.array([[2.0, 0.5], [0.1, 4.0]])
 
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsumrate as jsr
 
 
+@pytest.mark.quick
 def test_is_the_exact_projection_onto_a_half_space():
     normal, point = jnp.array([1.0, 2, -1]), jnp.array([3.0, 1, 0.5])
     projected, seen = jsr.subgradient_projection(lambda x: normal @ x, point)

@@ -19,6 +19,7 @@ def test_reference_radius_and_gradient(case):
     assert_allclose(gradient, case["radius_gradient"], rtol=1e-9)
 
 
+@pytest.mark.quick
 def test_gradient_is_the_papers_closed_form():
     rng = np.random.default_rng(0)
     for _ in range(40):

@@ -8,6 +8,8 @@ from support import ROOT
 
 import jaxsumrate as jsr
 
+pytestmark = pytest.mark.quick
+
 # A part may import those of earlier layers only.
 LAYERS = [
     {"labels"},

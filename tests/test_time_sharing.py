@@ -99,6 +99,7 @@ def test_strongly_coupled_links_gain_much_from_sharing_time():
     assert found.utility > np.log(rates_of(problem, np.asarray(problem.p_max))).sum() + 1
 
 
+@pytest.mark.quick
 def test_users_who_are_off_or_of_no_weight_are_left_out():
     gains = np.array([[1, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 1]])
     problem = jsr.from_gains(gains, 0.1, p_max=1, total_power=2, weights=[1, 1, 0])

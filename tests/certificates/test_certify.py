@@ -42,6 +42,7 @@ def hard_problem(users=70):
     return jsr.from_gains(np.random.default_rng(0).exponential(size=(users, users)), 0.01, p_max=1)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("users", "budgets"), [(2, 0), (3, 0), (3, 1), (3, 3)])
 def test_brute_force_never_beats_a_certificate(users, budgets):
     rng, proofs = np.random.default_rng(10 * users + budgets), set()
@@ -55,6 +56,7 @@ def test_brute_force_never_beats_a_certificate(users, budgets):
     assert "branch-and-bound" in proofs and ("convexity" in proofs or users > 2)
 
 
+@pytest.mark.quick
 def test_a_poor_start_is_improved_to_the_published_optimum():
     certificate = jsr.certify(jsr.from_gains(**published("four_links")), 1e-7, start=[0.7, 0, 0, 0])
     assert certificate.certified and certificate.solution.status == jsr.Status.CONVERGED
@@ -201,6 +203,7 @@ def test_beyond_its_size_the_transport_bound_is_left_out(monkeypatch):
     assert certificate.certified and certificate.proof == "branch-and-bound"
 
 
+@pytest.mark.quick
 def test_bad_arguments():
     problem = case_problem("three_users_0")
     with pytest.raises(ValueError, match="tolerance is 0"):
@@ -213,6 +216,7 @@ def test_bad_arguments():
         jax.jit(jsr.certify)(problem)
 
 
+@pytest.mark.quick
 def test_a_tolerance_below_rounding_ends_at_once():
     certificate = jsr.certify(jsr.from_gains(**published("four_links")), tolerance=1e-16)
     assert not certificate.certified and certificate.stopped_by == "rounding"

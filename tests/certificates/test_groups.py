@@ -46,6 +46,7 @@ def values(objective, powers):
     return np.log1p(np.minimum(sinr, caps)) @ weights
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("is_capped", [False, True])
 def test_any_powers_are_worth_at_least_as_much_to_the_groups(is_capped):
     rng = np.random.default_rng(is_capped)

@@ -32,6 +32,7 @@ def contains(box, points):
     return ((points >= box.low.T[None]) & (points <= box.high.T[None])).all(axis=-1)
 
 
+@pytest.mark.quick
 @shapes
 def test_no_point_beats_its_bound_at_chosen_or_at_random_prices(users, budgets):
     rng = np.random.default_rng(users)

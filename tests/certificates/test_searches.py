@@ -124,6 +124,7 @@ def exact_chord_bound(problem, box, guess):
     return total
 
 
+@pytest.mark.quick
 def test_the_allowance_for_rounding_covers_the_exact_chord_bound():
     rng = np.random.default_rng(0)
     with mpmath.workdps(50):

@@ -126,6 +126,7 @@ def test_the_evaluation_is_above_the_same_in_mpmath_and_close_to_it(boxed):
     assert len(excess) > 40 and min(excess) > 0 and np.median(excess) < 1e-9
 
 
+@pytest.mark.quick
 def test_upper_bound_composes_and_is_finite_and_valid():
     batch = list(problems(np.random.default_rng(3), 40))
     batch[0] = batch[0]._replace(weights=np.zeros(USERS))

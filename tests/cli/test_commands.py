@@ -24,6 +24,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=pytest.fail)
 
 
+@pytest.mark.quick
 def test_table(run):
     lines = run("solve net.json --bits").out.splitlines()
     assert lines[0].split() == ["user", "power", "SINR", "(dB)", "rate", "(bits)"]
@@ -43,6 +44,7 @@ def test_json_with_units_and_a_negative_value(run):
     assert not printed.err
 
 
+@pytest.mark.quick
 def test_certify(run):
     assert (
         "certified: no feasible powers do better by more than"
@@ -88,6 +90,7 @@ def test_ctrl_c_keeps_the_solution_and_the_gap(run, monkeypatch):
     assert result["upper_bound"] > BITS and "not certified" in printed.err
 
 
+@pytest.mark.quick
 def test_saved_files_carry_the_result_the_version_and_the_settings(run):
     readers = {
         "json": lambda path: strict_json(path.read_text()),
@@ -111,6 +114,7 @@ def test_labels_stay_text_in_a_csv(run, tmp_path):
     assert rows[0]["format_version"] == "1" and json.loads(rows[0]["settings"])["noise"] == "1"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -5,6 +5,8 @@ from support import ROOT
 
 from jaxsumrate.cli import arguments
 
+pytestmark = pytest.mark.quick
+
 RELEASES = json.loads((ROOT / "tests/data/released_flags.json").read_text())
 REQUIRED = {"solve": "a", "convexity": "a", "score": "a --powers b", "simulate": "--out a"}
 

@@ -32,6 +32,7 @@ def stack(run):
     return "stack.mat --batch-axis last"
 
 
+@pytest.mark.quick
 def test_one_network(run, score):
     np.savetxt("full.txt", FULL)
     result = score("net.json --powers full.txt")

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 from support import case_problem, limit_matrices, paper_drops, pick
 
@@ -7,6 +8,7 @@ import jaxsumrate as jsr
 from jaxsumrate.convexity import is_inverse_z, is_region_convex
 
 
+@pytest.mark.quick
 def test_conditions_match_dense_inverses_and_the_first_implies_the_second():
     drops = jax.device_get(paper_drops(100))
     matrices = np.array([limit_matrices(pick(drops, i)) for i in range(100)])

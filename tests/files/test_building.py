@@ -10,6 +10,8 @@ import jaxsumrate as jsr
 from jaxsumrate.files.interpret import building
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 LOSSES = np.array([[70.0, 110], [105, 72]])
 RADIO = {"noise": "-94dBm", "p_max": "100mW"}
 

@@ -10,6 +10,8 @@ import jaxsumrate as jsr
 from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 BARE = {"noise": 0.01, "p_max": 1, "carriers": True}
 
 

@@ -10,6 +10,8 @@ import jaxsumrate as jsr
 from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 LIMITS = {"noise": 1, "p_max": 1}
 RNG = np.random.default_rng(0)
 GAINS = RNG.exponential(size=(5, 3, 3))

@@ -22,6 +22,8 @@ from jaxsumrate.files.interpret import sheets
 from jaxsumrate.files.readers import formats
 from jaxsumrate.files.readers.contents import BARE, NUMBERS, TEXT
 
+pytestmark = pytest.mark.quick
+
 DATA = ROOT / "tests/data/formats"
 G = np.array([[1, 0.25], [0.125, 2]])
 C = np.array([[1, 0.25j], [0.125, 2]])

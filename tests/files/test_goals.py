@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxsumrate as jsr
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 NETWORK = {"gains": [[1, 0.1], [0.2, 1]], "noise": 0.1, "p_max": 1}
 
 

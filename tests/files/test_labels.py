@@ -11,6 +11,8 @@ import jaxsumrate as jsr
 from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 G = np.array([[0.9, 0.02, 0.3], [0.01, 0.7, 0.2], [0.4, 0.3, 0.5]])
 FLAGS = {"noise": 0.01, "p_max": 1}
 COUPLING = G / np.diag(G)[:, None] - np.eye(3)

@@ -15,6 +15,8 @@ from support import LITERATURE, published
 import jaxsumrate as jsr
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 FIELDS = published("four_links")
 GAINS = np.array(FIELDS["gains"])
 REST = {key: value for key, value in FIELDS.items() if key != "gains"}

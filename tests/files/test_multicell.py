@@ -7,6 +7,8 @@ import jaxsumrate as jsr
 from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 GAINS, NOISE = RNG.exponential(size=(4, 2, 3, 2, 3)), RNG.exponential(size=(4, 2, 3))
 P_MAX = np.arange(1.0, 7).reshape(2, 3)

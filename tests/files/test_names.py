@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 G = np.array([[0.9, 0.02, 0.3], [0.01, 0.7, 0.2], [0.4, 0.3, 0.5]])
 FLAGS = {"noise": 0.01, "p_max": 1}
 COLUMN = np.array([[1.0], [2], [3]])

@@ -6,6 +6,8 @@ from numpy.testing import assert_array_equal
 from jaxsumrate.files.interpret.powers import read_powers
 from jaxsumrate.files.loading import read_network
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def read(tmp_path):

@@ -8,6 +8,8 @@ from jaxsumrate.files import limits
 from jaxsumrate.files.interpret import sheets
 from jaxsumrate.files.readers import cells, charsets, text
 
+pytestmark = pytest.mark.quick
+
 MATRIX = [[1.5, 0.002, 3], [0.25, 2, 0.004], [1, 7, 4.5]]
 CLEAN = "1.5,0.002,3\n0.25,2,0.004\n1,7,4.5\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -10,6 +10,8 @@ from jaxsumrate.files import limits
 from jaxsumrate.files.interpret import sheets
 from jaxsumrate.files.readers import formats, workbooks
 
+pytestmark = pytest.mark.quick
+
 ONE, HALF = "<c><v>1</v></c>", "<c><v>0.5</v></c>"
 UNCALCULATED = '<calcPr fullCalcOnLoad="1"/>'
 

@@ -39,17 +39,20 @@ def spectral_efficiency(problem):
     return data_share * np.log2(1 + np.asarray(jsr.sinr(problem, POWER)))
 
 
+@pytest.mark.quick
 def test_covariances(matrices):
     assert_allclose(matrices[:, :, 0], complex_array("first_rows"), rtol=1e-9)
     assert_array_equal(matrices, covariances.adjoint(matrices))
 
 
+@pytest.mark.quick
 def test_pilots_and_clusters():
     assigned = pilots.assign(GAINS, BOOK["pilot_length"])
     assert_array_equal(assigned, BOOK["pilots"])
     assert_array_equal(pilots.serving(GAINS, assigned), BOOK["serving"])
 
 
+@pytest.mark.quick
 def test_estimation_errors(matrices):
     found = estimates.mmse(matrices, np.array(BOOK["pilots"]), BOOK["pilot_length"], POWER)
     assert_allclose(found.errors, complex_array("errors"), rtol=1e-9)

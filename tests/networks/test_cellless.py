@@ -12,6 +12,7 @@ from jaxsumrate.networks import CelllessConfig, cellless, cellless_layout, large
 KEY = jax.random.key(3)
 
 
+@pytest.mark.quick
 def test_defaults_and_path_loss():
     config = CelllessConfig(shadowing_db=0, placement="grid")
     assert_allclose(config.noise_dbm, -93.99, atol=0.005)
@@ -42,6 +43,7 @@ def test_lsfd_raises_every_sinr_at_full_power():
     assert np.all(jsr.sinr(weighted, 100) > jsr.sinr(plain, 100))
 
 
+@pytest.mark.quick
 def test_vmap_gives_the_drops_of_the_keys():
     keys = jax.random.split(KEY, 3)
     batch = jax.vmap(cellless, (0, None))(keys, CelllessConfig())
@@ -49,6 +51,7 @@ def test_vmap_gives_the_drops_of_the_keys():
     assert not np.allclose(batch.coupling[0], batch.coupling[1])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("scale", "dtype"), [(1, np.complex128), (1e-12, np.complex64)])
 def test_own_channels_give_the_uatf_sinr(scale, dtype):
     rng = np.random.default_rng(0)

@@ -55,6 +55,7 @@ def test_d2d_gives_the_published_means(side, full, optimised):
     assert np.all(np.abs(rates.mean(axis=1) - [full, optimised]) < 3 * error_of_100)
 
 
+@pytest.mark.quick
 def test_d2d_places_the_links_and_follows_the_path_loss():
     config = D2DConfig(side_m=100, clearance_m=3)
     transmitters, receivers = map(np.asarray, d2d_layout(KEY, config))

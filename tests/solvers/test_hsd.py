@@ -34,6 +34,7 @@ def test_reference_iterates(case):
         assert_allclose(trace.solution.sum_rate, sum_rates(problem, trace.solution.powers))
 
 
+@pytest.mark.quick
 def test_trace_describes_its_iterates():
     problem = case_problem("three_users_weighted")
     for algorithm, to_sinr in zip(

@@ -50,6 +50,7 @@ def test_finite_over_twelve_decades(users, budgets):
         assert_allclose(jacobian.weights[-1], jsr.solve(problem).rates, atol=1e-7)
 
 
+@pytest.mark.quick
 def test_water_filling_has_its_closed_form_derivatives():
     def value(total):
         problem = jsr.make_problem(np.zeros((3, 3)), [0.1, 0.5, 5], total_power=total)

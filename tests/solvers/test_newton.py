@@ -31,6 +31,7 @@ def test_reference_optimum(case):
     assert_array_equal(solution.powers == 0, np.array(case["best_powers"]) < 1e-12)
 
 
+@pytest.mark.quick
 def test_published_optima():
     four, two = (jsr.solve(jsr.from_gains(**published(n))) for n in ("four_links", "two_links"))
     assert_allclose(four.sum_rate / np.log(2), LITERATURE["four_links"]["sum_rate_bits"], rtol=1e-8)
@@ -39,6 +40,7 @@ def test_published_optima():
     assert_allclose(two.powers, LITERATURE["two_links"]["powers"], atol=5e-4)
 
 
+@pytest.mark.quick
 def test_gradient_and_hessian_match_autodiff():
     problem, powers = case_problem("three_users_weighted"), jnp.array([0.3, 0.8, 0.1])
     gain, harm = optimality.marginals(problem, powers)
@@ -59,6 +61,7 @@ def test_converges_on_random_problems_over_twelve_decades(users, budgets):
         assert not np.asarray(solution.powers)[problem.weights == 0].any()
 
 
+@pytest.mark.quick
 def test_matches_brute_force_for_two_users():
     rng = np.random.default_rng(0)
     for _ in range(50):

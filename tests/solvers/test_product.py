@@ -30,6 +30,7 @@ def geometric_program(problem):
     return -found.fun
 
 
+@pytest.mark.quick
 def test_it_reaches_the_optimum_with_weights_and_budgets():
     rng = np.random.default_rng(0)
     problems = [random_problem(rng, 5, 2, decades=6) for _ in range(40)]

@@ -84,6 +84,7 @@ def test_limits_hold_to_rounding_up_to_the_edge_over_twelve_decades(share):
         assert_within(problem, jsr.solve(problem, min_rates=low), low, NO_CAP)
 
 
+@pytest.mark.quick
 def test_equal_limits_fix_a_rate_and_a_cap_of_zero_switches_off():
     for rng, problem in draws(10):
         low = 0.5 * edge_of_region(rng, problem) * [1, 1, 0, 1, 1]
@@ -186,6 +187,7 @@ def test_certify_at_the_edge_and_beyond():
         assert (beyond.upper_bound, beyond.stopped_by) == (-np.inf, "infeasible")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [

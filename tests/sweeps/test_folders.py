@@ -50,6 +50,7 @@ def computed(monkeypatch):
     return indices
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -337,6 +338,7 @@ def test_narrow_types_that_the_release_stored_are_kept(tmp_path):
     assert [name for name in before if contents(tmp_path)[name] != before[name]] == ["sweep.json"]
 
 
+@pytest.mark.quick
 def test_damaged_and_foreign_chunks_are_computed_again(tmp_path, computed):
     call = {"drops": 32, "chunk_size": 4}
     jsr.sweep(uniform, **call, seed=1, out=tmp_path / "seed")

@@ -50,6 +50,7 @@ def assert_same():
     return check
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("chunk_size", "batch_size"), [(1, 1), (7, 3), (1000, 64)])
 def test_drop_i_depends_on_the_seed_and_i_alone(chunk_size, batch_size):
     expected = [uniform(jax.random.fold_in(jax.random.key(4), i)) for i in range(20)]
