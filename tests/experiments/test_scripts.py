@@ -9,23 +9,34 @@ import numpy as np
 import pytest
 from support import ROOT
 
-# Runs a script, and prints a line whenever its compiled code has done a power iteration.
+# Runs a figure's script, and prints a line whenever one of its four methods has done a power
+# iteration. The choice of the drop is not watched, since it does thousands of its own.
 SPY = """
 import os, runpy, sys, jax
+from unittest import mock
 from jaxsumrate import eigenpair
+del sys.argv[0]
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+import convergence
 def spy(matrix, original=eigenpair._power_iteration):
     pair = original(matrix)
     jax.debug.print("power iteration: {}", pair.root)
     return pair
-eigenpair._power_iteration = spy
-del sys.argv[0]
-sys.path.insert(0, os.path.dirname(sys.argv[0]))
+def watched(*arguments, original=convergence.paper_traces):
+    jax.clear_caches()  # or code that was traced without the spy would be used again
+    with mock.patch.object(eigenpair, "_power_iteration", spy):
+        return original(*arguments)
+convergence.paper_traces = watched
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
 @pytest.fixture
-def table(tmp_path):
+def table(tmp_path, tmp_path_factory, monkeypatch):
+    # Several scripts compile the same drops and proofs, so they share what they have compiled.
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
     def table(name, *flags, options=()):
         script = ROOT / "experiments" / f"{name}.py"
         command = [sys.executable, *flags, script, "--quick", "--out", tmp_path, *options]
