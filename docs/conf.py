@@ -1,7 +1,6 @@
 """Sphinx's settings for the site that `make docs` builds."""
 
 import ast
-import re
 from typing import Any
 
 from docutils import nodes
@@ -24,6 +23,7 @@ nb_merge_streams = True
 default_role = "code"
 autodoc_default_options = {"members": True}
 autodoc_preserve_defaults = True
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 python_maximum_signature_line_length = 100
 python_use_unqualified_type_names = True
@@ -51,7 +51,7 @@ def drop_argument_types(*event: Any) -> tuple[str, str] | None:
     *_, signature, returns = event
     if not signature:
         return None
-    function = ast.parse("def _" + re.sub(r"=<.*?>+", "=...", signature) + ": ...")
+    function = ast.parse(f"def _{signature}: ...")
     for node in ast.walk(function):
         if isinstance(node, ast.arg):
             node.annotation = None

@@ -109,6 +109,12 @@ def nonnegative(name: str, value: ArrayLike, *, strictly: bool = False) -> Any:
     return array
 
 
+def require_key(key: Any) -> None:
+    """A seed is what people pass instead, and JAX's own error does not say what to do."""
+    if isinstance(key, int | np.integer):
+        raise TypeError(f"key must be a PRNG key, not a seed: pass jax.random.key({key})")
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The dtype to compute in: that of the floating-point arrays given, else JAX's default."""
     dtypes = [

@@ -1,7 +1,9 @@
 """`score`: how good somebody's powers or beams are, against the best found and a proved bound."""
 
+import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsumrate import checks, examining, measures, report
@@ -11,6 +13,7 @@ from jaxsumrate.general import GeneralProblem
 from jaxsumrate.objectives import levels as level_objective
 from jaxsumrate.problem import AnyProblem, require_problem
 from jaxsumrate.solvers import rate_limits
+from jaxsumrate.solvers.solution import Solution
 
 # A grade needs no tighter proof than this.
 RELATIVE_TOLERANCE = 1e-3
@@ -20,6 +23,12 @@ LEAST_SECONDS, SECONDS_PER_USER = 1.0, 0.16
 # On carriers a user counts once for each, up to this many seconds.
 MOST_SECONDS_ON_CARRIERS = 60.0
 ON_OFF = (0.0, 1.0)
+# Values up to 1 that use no more than this share of any limit were probably meant as shares.
+SUSPECT_LOAD = 0.1
+SHARES_FOR_POWERS = (
+    "the values are graded as powers, and use only {:.3g} % of the fullest limit. If they are "
+    "shares of full power, multiply them by p_max; if they are a schedule, give True and False"
+)
 
 
 class Score(NamedTuple):
@@ -88,9 +97,11 @@ def score(
     Args:
         problem: one problem, or a stack. A general one must be concave, as for `certify`.
         powers: `[N]`, or `[C, N]` on carriers; for a stack, also those of each drop. A schedule of
-            True for full power and False for none is graded against the best schedule.
+            True for full power and False for none is graded against the best schedule. Numbers are
+            always powers in the problem's unit, even 0 and 1. It may also be a `Solution`.
             For `models.dual_uplink`, pass the downlink's beams, in the shape of its channels.
-        certificate: one for the same rate limits and levels, which spares the call of `certify`.
+        certificate: one for the same problem, rate limits and levels, which spares the call of
+            `certify`. Any other is refused.
         levels: as for `certify`. Powers that are off the levels are not feasible.
         continuous: whether to grade even a schedule against the best of all powers.
         objective: or "product", "efficiency" or "time-share", which take no certificate. They
@@ -114,6 +125,7 @@ def score(
     require_problem(problem, "score", carriers=True)
     if checks.is_traced(problem, powers):
         raise ValueError("score runs on the host: call it outside jit and vmap, on a whole stack")
+    powers = powers.powers if isinstance(powers, Solution) else powers
     if continuous and levels is not None:
         raise ValueError("give either levels or continuous=True")
     low, high = keywords.get("min_rates"), keywords.get("max_rates")
@@ -159,7 +171,9 @@ def score(
     levels = level_objective.checked(problem, levels)
     if levels is not None and not fits_certificate(levels):
         raise ValueError("the certificate is not for these levels: pass them to certify too")
-    if certificate is None:
+    if certificate is not None:
+        _require_same_terms(certificate, problem, limits, levels)
+    else:
         if levels is None and not {"tolerance", "relative_tolerance"} & {*keywords}:
             keywords["relative_tolerance"] = RELATIVE_TOLERANCE
         keywords.setdefault("tolerance", 0 if levels is None else None)
@@ -170,9 +184,46 @@ def score(
         status, load, value = examining.examined_general(problem, given, beams)
     else:
         status, load, value = examining.examined(problem, given, limits, levels)
+    if beams is None and not is_schedule and _look_like_shares(given, status, load, levels, high):
+        warnings.warn(SHARES_FOR_POWERS.format(100 * load.max()), stacklevel=2)
     best = certificate.solution
     rival = best.status_name, best.sum_rate, certificate.upper_bound, certificate.certified
     return _graded((status, load, value), value, *rival)._replace(levels=levels)
+
+
+def _require_same_terms(
+    certificate: Certificate, problem: Any, limits: rate_limits.RateLimits, levels: Any
+) -> None:
+    """A bound for another question would be a false one. That for all powers holds on levels."""
+
+    def same(first: Any, second: Any) -> bool:
+        ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
+        return len(ours) == len(theirs) and all(
+            np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=examining.SLACK, atol=0)
+            for x, y in zip(ours, theirs, strict=True)
+        )
+
+    if (terms := certificate._terms) is None:
+        return
+    if not same(terms.problem, problem):
+        raise ValueError("the certificate is for another problem: certify this one")
+    if terms.levels is not None and not same(terms.levels, levels):
+        raise ValueError(
+            f"the certificate bounds only the levels {terms.levels.tolist()}: pass those levels to "
+            "score too, or certify without them"
+        )
+    for name, theirs, ours in zip(limits._fields, terms.limits, limits, strict=True):
+        if not same(theirs, ours):
+            raise ValueError(f"the certificate is for other {name}: give both calls the same")
+
+
+def _look_like_shares(given: np.ndarray, status: Any, load: Any, levels: Any, caps: Any) -> bool:
+    """Whether a policy's raw output, from 0 to 1, has probably been taken for powers."""
+    if not 0 < given.max() <= 1 or (levels is not None and np.all(status == "feasible")):
+        return False
+    if np.isin(given, ON_OFF).all():
+        return bool(load.max() < 1 - examining.SLACK)
+    return caps is None and bool(load.max() <= SUSPECT_LOAD)
 
 
 def compared(

@@ -53,6 +53,17 @@ class Problem(NamedTuple):
         """One network of a stack, counted through all of its axes. The index may be traced."""
         return stacks.drop(self, self.weights.shape[:-1], index)
 
+    @property
+    def gains_over_noise(self) -> Array:
+        """`[..., N, N]`: the gain from transmitter j to receiver i, over that receiver's noise.
+
+        With a noise of 1, `from_gains` builds the same problem from these, but for
+        self-interference. They are the usual input of a learned policy.
+        """
+        own = np.eye(self.noise.shape[-1], dtype=bool)[(None,) * (self.noise.ndim - 1)]
+        is_deaf = self.noise == jnp.finfo(self.noise.dtype).max
+        return jnp.where(own, 1, self.coupling) * jnp.where(is_deaf, 0, 1 / self.noise)[..., None]
+
     def interference(self, powers: Array) -> Array:
         """Interference plus noise at each receiver, `M p + u`."""
         return matvec(self.coupling, powers) + self.noise
@@ -272,6 +283,11 @@ def require_problem(problem: Any, purpose: str, *, carriers: bool = False) -> No
             raise ValueError(
                 f"{purpose} works on one carrier: solve, certify and score take several"
             )
+    elif hasattr(problem, "beams"):
+        raise ValueError(
+            f"{purpose} takes a problem, not beams: for a downlink, build it with "
+            "models.dual_uplink(channels, noise, total_power=...)"
+        )
     elif not isinstance(problem, AnyProblem):
         raise ValueError(
             f"{purpose} takes a Problem, not a {type(problem).__name__}: build one with "

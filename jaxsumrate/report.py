@@ -204,7 +204,9 @@ def _grades(found: Fields) -> list[str]:
     (own, what, unit), stacked = measured(found), np.ndim(found["sum_rate"])
     loose = np.count_nonzero(~found["certified"] & np.isfinite(found["best"]))
     early = "the proof stopped early" + f" in {loose} drops" * stacked
-    caution = [f"{early}: the optimum may lie far below its bound"] * bool(loose)
+    caution = [f"{early}: the optimum may lie far below its bound; more seconds may help"] * bool(
+        loose
+    )
     load = f"the fullest power limit is used to {100 * np.nanmax(found['load']):.7g} %"
     against = _against(found)
     if not stacked:

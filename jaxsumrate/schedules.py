@@ -21,7 +21,7 @@ def power_law(scale: float | Array, exponent: float | Array = PAPER_EXPONENT) ->
     """The step sizes `a k^-q` for k = 1, 2, ...; the paper's theorem covers a > 0, 0 < q <= 1.
 
     The `scale` is a, and the `exponent` q. Both may be traced, so `vmap` sweeps them with one
-    compilation.
+    compilation. Like every optax schedule, the result takes the count k - 1, which starts at 0.
 
     Example:
         >>> schedule = jsr.schedules.power_law(0.6, exponent=1)

@@ -283,3 +283,14 @@ def test_the_documented_modules_are_attributes():
     code = "import jaxsumrate as jsr; print(jsr.sweeps.chunks.__name__, jsr.region.__name__)"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert printed.split() == ["chunks", "jaxsumrate.region"]
+
+
+def test_mistakes_are_told_what_to_pass():
+    for schedule in (0.1, np.ones(200)):
+        with pytest.raises(ValueError, match="power_law"):
+            jsr.hsd_rate(jsr.from_gains(np.eye(2), 1, p_max=1), schedule=schedule)
+    for draw in (jsr.networks.d2d, jsr.networks.cellless):
+        with pytest.raises(TypeError, match=r"jax.random.key\(7\)"):
+            draw(7)
+    with pytest.raises(ValueError, match="dual_uplink"):
+        jsr.certify(jsr.Beams(*[np.ones(2)] * len(jsr.Beams._fields)))

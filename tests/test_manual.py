@@ -32,6 +32,13 @@ def test_python_examples_print_what_their_comments_say(page, tmp_path, monkeypat
     assert promised and capsys.readouterr().out.splitlines() == promised
 
 
+def test_the_pytorch_example_prints_what_its_comment_says(capsys):
+    pytest.importorskip("torch")  # it is too large to install for one test
+    (code,) = blocks(ROOT / "docs" / "notebook.md", "py")
+    exec("import jax, numpy as np, jaxsumrate as jsr\n" + code, {})
+    assert capsys.readouterr().out == code.rpartition("  # ")[2]
+
+
 def test_the_shell_example_prints_what_the_readme_shows(tmp_path):
     (transcript,) = blocks(PAGES[0], "console")
     commands = [line[2:] for line in transcript.splitlines() if line.startswith("$ ")]

@@ -5,10 +5,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsumrate import report, stacks
+from jaxsumrate.general import GeneralProblem
 from jaxsumrate.solvers.solution import Solution
 
 
-class Certificate(NamedTuple):
+class Terms(NamedTuple):
+    """What `certify` was asked about: the problem, its checked rate limits, and its levels."""
+
+    problem: Any
+    limits: Any
+    levels: Any
+
+
+class _Fields(NamedTuple):
+    solution: Solution
+    upper_bound: Any
+    certified: Any
+    proof: Any
+    boxes: Any
+    stopped_by: Any
+
+
+class Certificate(_Fields):
     """A solution, and a proved bound on how much better any other can be.
 
     Whether certified or not, `solution.sum_rate <= the global optimum <= upper_bound`. For a stack,
@@ -27,12 +45,13 @@ class Certificate(NamedTuple):
             float64 can prove, or "no method left".
     """
 
-    solution: Solution
-    upper_bound: Any
-    certified: Any
-    proof: Any
-    boxes: Any
-    stopped_by: Any
+    # What the bound holds for, so that `score` can refuse another question. It is no field, since
+    # programs unpack those; a copy by `_replace` or a tree map is without it.
+    _terms: Terms | None = None
+
+    def __getstate__(self) -> dict[str, Any] | None:
+        # A general problem's functions may not pickle.
+        return None if self._terms and isinstance(self._terms[0], GeneralProblem) else vars(self)
 
     def __repr__(self) -> str:
         return stacks.printed(self, report.summary)
@@ -44,8 +63,13 @@ class Certificate(NamedTuple):
 
     def drop(self, index: int) -> "Certificate":
         """The certificate of one drop, as in `Problem.drop`."""
-        solution, *rest = stacks.drop(self, np.shape(self.upper_bound), index)
-        return Certificate(solution, *(np.asarray(field).item() for field in rest))
+        axes = np.shape(self.upper_bound)
+        solution, *rest = stacks.drop(self, axes, index)
+        one = Certificate(solution, *(np.asarray(field).item() for field in rest))
+        if self._terms:
+            problem, limits = stacks.drop(self._terms[:2], axes, index)
+            one._terms = Terms(problem, limits, self._terms.levels)
+        return one
 
     @property
     def gap(self) -> Any:

@@ -12,7 +12,7 @@ from jaxsumrate import carriers, checks, models, stacks
 from jaxsumrate.carriers import CarrierProblem
 from jaxsumrate.certificates import driver, kinds, ranges
 from jaxsumrate.certificates.certificate import Certificate as Certificate
-from jaxsumrate.certificates.certificate import Interrupted, Tolerance
+from jaxsumrate.certificates.certificate import Interrupted, Terms, Tolerance
 from jaxsumrate.certificates.compiling import jit_once
 from jaxsumrate.certificates.method import Method
 from jaxsumrate.certificates.progress import Callback, reporting
@@ -100,7 +100,10 @@ def certify(
     request = Request(
         tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates, levels
     )
-    return proved(problem, request, progress, methods)
+    certificate = proved(problem, request, progress, methods)
+    limits = rate_limits.checked(problem, min_rates, max_rates)
+    certificate._terms = Terms(problem, limits, level_objective.checked(problem, levels))
+    return certificate
 
 
 def proved(

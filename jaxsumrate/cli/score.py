@@ -25,7 +25,8 @@ def run(options: argparse.Namespace) -> int:
     proved = results.certified(network, options)
     stated = problems._replace(p_max=network.full_power)  # also for a user with no direct gain
     limits = {"min_rates": low, "max_rates": high, "levels": options.levels}
-    score = grading.score(stated, powers.values, proved, **limits)
+    # A bare copy, since `score` would take the stated limits for those of another problem.
+    score = grading.score(stated, powers.values, proved._replace(), **limits)
     if infeasible := not score.feasible.all():
         warn(f"the powers are not feasible{results.in_drops(~score.feasible)}")
     convention = printable("; ".join(filter(None, (network.convention, powers.convention))))

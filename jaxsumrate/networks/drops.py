@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsumrate import checks
 from jaxsumrate.networks import (
     combiners,
     covariances,
@@ -59,6 +60,7 @@ def cellless_layout(
         >>> print(layout.gains_db.shape, layout.serving.sum(axis=1))
         (3, 4) [2 2 2]
     """
+    checks.require_key(key)
     user_key, site_key, shadow_key, _ = jax.random.split(key, 4)
     users = geometry.scatter(user_key, config.users, config.side_m)
     if access_points is not None:
@@ -91,6 +93,7 @@ def cellless(
         >>> print(problems.coupling.shape, problems.drop(0).p_max)
         (10, 3, 3) [100. 100. 100.]
     """
+    checks.require_key(key)
     return uatf.in_range(_drop(key, config, access_points), "check the radio settings")
 
 

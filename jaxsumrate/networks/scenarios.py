@@ -34,6 +34,7 @@ def gaussian_channel(
         (2, 2) [10. 10.]
     """
     checks.require_count("users", users)
+    checks.require_key(key)
     return from_gains(_rayleigh_gains(key, users), noise, p_max=p_max)
 
 
@@ -128,6 +129,7 @@ def d2d_layout(key: Array, config: D2DConfig = CUI_SHEN_YU) -> Links:
         >>> print(np.linalg.norm(links.receivers - links.transmitters, axis=1).round(3))
         [30. 30.]
     """
+    checks.require_key(key)
     links = _place(key, config)
     if not checks.is_traced(links) and np.isnan(links.receivers).any():
         raise ValueError(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
@@ -92,7 +93,8 @@ def hsd_rate(
     Args:
         problem: one problem.
         steps: the number of iterates, the start included.
-        schedule: the step sizes; by default `0.4 k^-0.999`.
+        schedule: a function from the count 0, 1, ... to the step size, as in optax. By default it
+            is `schedules.power_law(0.4, 0.999)`.
         start: rates in nats; by default 0.5 each.
 
     Example:
@@ -103,7 +105,7 @@ def hsd_rate(
         >>> print(trace.iterates.shape, trace.solution.sinr.round(1))
         (200, 2) [2. 2.]
     """
-    return _start(problem, RATE, steps, schedule or power_law(PAPER_RATE_STEP), start)
+    return _start(problem, RATE, steps, _checked(schedule, PAPER_RATE_STEP), start)
 
 
 def hsd_sinr(
@@ -123,7 +125,7 @@ def hsd_sinr(
         >>> print(trace.iterates[0], trace.solution.sinr.round(1))
         [0.5 0.5] [2. 2.]
     """
-    return _start(problem, SINR, steps, schedule or power_law(PAPER_SINR_STEP), start)
+    return _start(problem, SINR, steps, _checked(schedule, PAPER_SINR_STEP), start)
 
 
 def scaled(
@@ -212,6 +214,17 @@ def _drift(problem: GeneralProblem, domain: Domain, iterates: Array, step_sizes:
     _, gradient = jax.jvp(domain.to_rates, (iterates[-1],), (problem.weights,))
     pushed = window * step_sizes[-2 * window :].mean() * gradient.max()
     return jnp.where(gradient.max() > 0, jnp.abs(moved).max() / pushed, 0)
+
+
+def _checked(schedule: Any, papers_step: float) -> optax.Schedule:
+    if callable(schedule):
+        return schedule
+    if np.ndim(schedule) or schedule:
+        raise ValueError(
+            "schedule must be a function from the count 0, 1, ... to the step size, such as "
+            "schedules.power_law(a, q), or for a constant step `lambda count: 0.1`"
+        )
+    return power_law(papers_step)
 
 
 def _start(

@@ -122,9 +122,10 @@ def test_score_counts_sums_over_the_carriers():
     assert repr(proved).startswith("Certificate: 3 users on 2 carriers")
     powers = np.array([[0.5, 0.9, 0], [0.5, 0, 0.7]])
     sums = carrier_rates(powers).sum(axis=0)
-    grade = jsr.score(CARRIERS, powers, proved, min_rates=0.99 * sums)
+    bare = proved._replace()  # so that it may serve for other minimum rates
+    grade = jsr.score(CARRIERS, powers, bare, min_rates=0.99 * sums)
     assert grade.feasible and grade.share_of_best == pytest.approx(sums.sum() / 13.465745)
-    assert jsr.score(CARRIERS, powers, proved, min_rates=1.01 * sums).status.startswith("below")
+    assert jsr.score(CARRIERS, powers, bare, min_rates=1.01 * sums).status.startswith("below")
     assert jsr.score(CARRIERS, 1.5 * powers, proved).load == pytest.approx(1.5)
     with pytest.raises(ValueError, match="each carrier"):
         jsr.score(CARRIERS, powers > 0, proved)
