@@ -41,7 +41,7 @@ def fields(kind):
         return list(kind.__members__)
     if dataclasses.is_dataclass(kind):
         return [field.name for field in dataclasses.fields(kind)]
-    return list(typing.get_type_hints(kind))
+    return [name for name in typing.get_type_hints(kind) if not name.startswith("_")]
 
 
 def members(kind):
