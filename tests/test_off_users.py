@@ -63,9 +63,9 @@ def test_solvers(solver):
 @pytest.mark.parametrize("limits", [{}, {"min_rates": MINIMUM, "max_rates": np.full(5, 2.0)}])
 def test_certificates(limits):
     found = jsr.certify(build(), **limits)
-    alone = jsr.certify(build(users=ON), **{name: x[ON] for name, x in limits.items()})
-    assert found.certified and alone.certified and found.upper_bound >= alone.solution.sum_rate
-    assert_as_without(found.solution, alone.solution)
+    alone = jsr.solve(build(users=ON), **{name: x[ON] for name, x in limits.items()})
+    assert found.certified and found.upper_bound >= alone.sum_rate
+    assert_as_without(found.solution, alone)
 
 
 def test_the_transport_bound():

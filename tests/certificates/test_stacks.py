@@ -85,7 +85,8 @@ def test_one_drop_and_stacks_of_any_size_share_their_programs():
     assert seen and "compiling" not in {now.activity for now in seen}
 
 
-def test_batch_axes_and_a_relative_tolerance(drops):
+def test_batch_axes_and_a_relative_tolerance(drops, monkeypatch):
+    monkeypatch.setattr(incumbents, "MAX_BATCH", 32)  # as above, to share what is compiled
     problems, best = jax.tree.map(lambda x: x[:30].reshape(5, 6, *x.shape[1:]), drops)
     certificate = jsr.certify(problems, 0, relative_tolerance=0.01)
     assert certificate.solution.powers.shape == (5, 6, 3) and certificate.proof.shape == (5, 6)
