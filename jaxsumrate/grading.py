@@ -23,6 +23,8 @@ LEAST_SECONDS, SECONDS_PER_USER = 1.0, 0.16
 # On carriers a user counts once for each, up to this many seconds.
 MOST_SECONDS_ON_CARRIERS = 60.0
 ON_OFF = (0.0, 1.0)
+# The largest float stands for infinity, and differs between the precisions.
+ENDLESS = np.finfo(np.float32).max
 # Values up to 1 that use no more than this share of any limit were probably meant as shares.
 SUSPECT_LOAD = 0.1
 SHARES_FOR_POWERS = (
@@ -125,7 +127,8 @@ def score(
     require_problem(problem, "score", carriers=True)
     if checks.is_traced(problem, powers):
         raise ValueError("score runs on the host: call it outside jit and vmap, on a whole stack")
-    powers = powers.powers if isinstance(powers, Solution) else powers
+    if is_solution := isinstance(powers, Solution):
+        powers = powers.powers
     if continuous and levels is not None:
         raise ValueError("give either levels or continuous=True")
     low, high = keywords.get("min_rates"), keywords.get("max_rates")
@@ -184,7 +187,8 @@ def score(
         status, load, value = examining.examined_general(problem, given, beams)
     else:
         status, load, value = examining.examined(problem, given, limits, levels)
-    if beams is None and not is_schedule and _look_like_shares(given, status, load, levels, high):
+    may_be_shares = beams is None and not is_solution and np.max(problem.p_max) > 1
+    if may_be_shares and not is_schedule and _look_like_shares(given, status, load, levels, high):
         warnings.warn(SHARES_FOR_POWERS.format(100 * load.max()), stacklevel=2)
     best = certificate.solution
     rival = best.status_name, best.sum_rate, certificate.upper_bound, certificate.certified
@@ -197,9 +201,11 @@ def _require_same_terms(
     """A bound for another question would be a false one. That for all powers holds on levels."""
 
     def same(first: Any, second: Any) -> bool:
-        ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
-        return len(ours) == len(theirs) and all(
-            np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=examining.SLACK, atol=0)
+        pair: Any = jax.tree.flatten(first), jax.tree.flatten(second)
+        (ours, structure), (theirs, other_structure) = pair
+        return structure == other_structure and all(
+            np.shape(x) == np.shape(y)
+            and np.allclose(np.minimum(x, ENDLESS), np.minimum(y, ENDLESS), examining.SLACK, 0)
             for x, y in zip(ours, theirs, strict=True)
         )
 
@@ -212,8 +218,12 @@ def _require_same_terms(
             f"the certificate bounds only the levels {terms.levels.tolist()}: pass those levels to "
             "score too, or certify without them"
         )
-    for name, theirs, ours in zip(limits._fields, terms.limits, limits, strict=True):
-        if not same(theirs, ours):
+    for name, no_limit in {"min_rates": 0.0, "max_rates": np.inf}.items():
+        pair, absent = (
+            (getattr(x, name) for x in (terms.limits, limits)),
+            np.full(problem.weights.shape, no_limit),
+        )
+        if not same(*(absent if x is None else x for x in pair)):
             raise ValueError(f"the certificate is for other {name}: give both calls the same")
 
 

@@ -1,5 +1,6 @@
 """`score` must not grade against a bound for another question, nor take shares for powers."""
 
+import copy
 import pickle
 
 import jax
@@ -44,12 +45,37 @@ def test_a_certificate_serves_only_its_own_problem_and_rate_limits():
             jsr.score(problem, full, proved.drop(1), **keywords)
 
 
-def test_a_certificate_is_still_a_tuple_of_six_that_pickles():
-    own = jsr.general_problem(lambda p: 1 + 0 * p, lambda p: p.sum(), np.ones(2), concave=True)
-    proved = jsr.certify(own, max_seconds=0)
-    for copy in (pickle.loads(pickle.dumps(proved)), jax.tree.map(lambda x: x, proved)):
-        _, bound, _, _, _, _ = copy
-        assert type(copy) is jsr.Certificate and bound == proved.upper_bound
+def test_limits_that_limit_nothing_count_as_none():
+    grade = jsr.score(PROBLEM, PROBLEM.p_max, jsr.certify(PROBLEM), min_rates=0, max_rates=np.inf)
+    assert grade.certified
+
+
+def test_a_problem_that_is_changed_in_place_is_another():
+    problem = jax.tree.map(np.array, PROBLEM)
+    proved = jsr.certify(problem)
+    problem.noise[:] /= 100
+    with pytest.raises(ValueError, match="another problem"):
+        jsr.score(problem, problem.p_max, proved)
+
+
+def test_general_problems_are_told_apart_by_their_channels_and_functions():
+    channels = np.array([[1, 0.2j], [0.3, 1]])
+    weak, again, strong = (
+        jsr.models.dual_uplink(x * channels, 1, total_power=2) for x in (1, 1, 9)
+    )
+    proved = copy.deepcopy(jsr.certify(weak, max_seconds=0))
+    assert jsr.score(again, np.eye(2), proved).feasible
+    with pytest.raises(ValueError, match="another problem"):
+        jsr.score(strong, np.eye(2), proved)
+
+    own = [lambda p: 1 + 0 * p, lambda p: 0.1 + 0 * p]
+    loud, quiet = (jsr.general_problem(f, np.sum, np.ones(2), concave=True) for f in own)
+    proved = jsr.certify(loud, max_seconds=0)
+    with pytest.raises(ValueError, match="another problem"):
+        jsr.score(quiet, [0.5, 0.5], proved)
+    for kept in (pickle.loads(pickle.dumps(proved)), jax.tree.map(lambda x: x, proved)):
+        _, bound, _, _, _, _ = kept
+        assert type(kept) is jsr.Certificate and bound == proved.upper_bound
 
 
 @pytest.mark.parametrize("values", [[1, 0, 1], [1.0, 0.0, 1.0], [0.9, 0.2, 0.7]])
@@ -58,6 +84,11 @@ def test_a_policys_raw_output_draws_a_warning(values):
     with pytest.warns(UserWarning, match="multiply them by p_max"):
         jsr.score(PROBLEM, values, proved)
     assert jsr.score(PROBLEM, 100 * np.array(values), proved).feasible
+
+
+def test_low_powers_draw_no_warning_if_they_cannot_be_shares():
+    small = PROBLEM._replace(p_max=PROBLEM.p_max / 200)
+    assert jsr.score(small, [0.01] * 3).feasible
 
 
 def test_the_gains_over_the_noise_are_those_that_were_given():

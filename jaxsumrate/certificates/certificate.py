@@ -1,11 +1,12 @@
 """What `certify` is asked for, and what it returns."""
 
+import pickle
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsumrate import report, stacks
-from jaxsumrate.general import GeneralProblem
 from jaxsumrate.solvers.solution import Solution
 
 
@@ -50,8 +51,11 @@ class Certificate(_Fields):
     _terms: Terms | None = None
 
     def __getstate__(self) -> dict[str, Any] | None:
-        # A general problem's functions may not pickle.
-        return None if self._terms and isinstance(self._terms[0], GeneralProblem) else vars(self)
+        try:
+            pickle.dumps(self._terms and jax.tree.map(np.ndim, self._terms.problem))
+        except (AttributeError, TypeError, pickle.PicklingError):
+            return None  # a general problem's own functions need not pickle
+        return vars(self)
 
     def __repr__(self) -> str:
         return stacks.printed(self, report.summary)

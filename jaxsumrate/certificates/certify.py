@@ -100,10 +100,7 @@ def certify(
     request = Request(
         tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates, levels
     )
-    certificate = proved(problem, request, progress, methods)
-    limits = rate_limits.checked(problem, min_rates, max_rates)
-    certificate._terms = Terms(problem, limits, level_objective.checked(problem, levels))
-    return certificate
+    return _with_terms(proved(problem, request, progress, methods), problem, request)
 
 
 def proved(
@@ -143,7 +140,16 @@ def narrow(
 ) -> Iterator[Certificate]:
     """Yields each certificate on the way to that of `certify`. A stack's share their arrays."""
     request = Request(tolerance, relative_tolerance, max_seconds, start, min_rates, max_rates)
-    return (_shaped(stage, problem) for stage in _stages(problem, request, bool, METHODS))
+    stages = _stages(problem, request, bool, METHODS)
+    return (_with_terms(_shaped(stage, problem), problem, request) for stage in stages)
+
+
+def _with_terms(certificate: Certificate, problem: Any, request: Request) -> Certificate:
+    limits = rate_limits.checked(problem, request.min_rates, request.max_rates)
+    terms = Terms(problem, limits, level_objective.checked(problem, request.levels))
+    # NumPy's arrays are copied, since their owner may change them.
+    certificate._terms = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, terms)
+    return certificate
 
 
 def _stages(
