@@ -55,7 +55,7 @@ class Problem(NamedTuple):
 
     @property
     def gains_over_noise(self) -> Array:
-        """`[..., N, N]`: the gain from transmitter j to receiver i, over that receiver's noise.
+        """The gain from transmitter j to receiver i over that receiver's noise, at `[..., i, j]`.
 
         With a noise of 1, `from_gains` builds the same problem from these, but for
         self-interference. They are the usual input of a learned policy.
