@@ -20,6 +20,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # The notebook keeps its outputs, and a test checks them.
 nb_merge_streams = True
 
+smartquotes = False  # what stands in quotes is mostly a string to type
 default_role = "code"
 autodoc_default_options = {"members": True}
 autodoc_preserve_defaults = True
@@ -59,11 +60,11 @@ def drop_argument_types(*event: Any) -> tuple[str, str] | None:
 
 
 def link_names(app: Sphinx, page: nodes.document) -> None:
-    """Links the calls in these pages' tables to the reference, so the Markdown can stay plain."""
+    """Links the calls on these pages to the reference, so the Markdown can stay plain."""
     if app.env.docname not in ("index", "api"):
         return
-    for table in page.findall(nodes.table):
-        for code in list(table.findall(nodes.literal)):
+    for code in list(page.findall(nodes.literal)):
+        if isinstance(code.parent, nodes.paragraph):  # and so not in a link or a heading
             target = f"{project}.{code.astext().partition('(')[0]}"
             link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=target)
             code.replace_self(link)

@@ -32,11 +32,7 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 @pytest.fixture
-def table(tmp_path, tmp_path_factory, monkeypatch):
-    # Several scripts compile the same drops and proofs, so they share what they have compiled.
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "jax"))
-    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-
+def table(tmp_path):
     def table(name, *flags, options=()):
         script = ROOT / "experiments" / f"{name}.py"
         command = [sys.executable, *flags, script, "--quick", "--out", tmp_path, *options]
