@@ -105,14 +105,23 @@ def checked_powers(problem: AnyProblem | CarrierProblem, powers: Any) -> tuple[n
     """The powers of every drop, and whether they came as a schedule."""
     given = checks.real_array("powers", powers)
     shape = (problem.noise if isinstance(problem, CarrierProblem) else problem.weights).shape
-    if given.shape not in (shape, shape[problem.weights.ndim - 1 :]):
-        raise ValueError(f"powers must have shape {shape}, not {given.shape}")
+    given = _fitted(given, shape, problem.weights.shape[:-1])
     checks.refuse("powers", given, ~np.isfinite(given), "it must be finite")
     if not is_boolean(powers):
         return np.broadcast_to(given, shape), False
     if isinstance(problem, CarrierProblem):
         raise ValueError("True and False do not say how much power each carrier gets")
     return given * np.asarray(problem.p_max, float), True
+
+
+def _fitted(given: np.ndarray, shape: tuple[int, ...], drops: tuple[int, ...]) -> np.ndarray:
+    """The powers of all drops or of one, less the axes of 1 that `loadmat` or a policy adds."""
+    # A column as long as the stack could also be one power for each drop.
+    is_ambiguous = given.shape == (*drops, 1)
+    for wanted in [shape] if is_ambiguous else [shape, shape[len(drops) :]]:
+        if given.squeeze().shape == tuple(length for length in wanted if length != 1):
+            return given.reshape(wanted)
+    raise ValueError(f"powers must have shape {shape}, not {given.shape}")
 
 
 def examined(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import sum_rates
 
 import jaxsumrate as jsr
 
@@ -89,6 +90,27 @@ def test_a_policys_raw_output_draws_a_warning(values):
 def test_low_powers_draw_no_warning_if_they_cannot_be_shares():
     small = PROBLEM._replace(p_max=PROBLEM.p_max / 200)
     assert jsr.score(small, [0.01] * 3).feasible
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (3, 1), (1, 3, 1)])
+@pytest.mark.parametrize("values", [[100.0, 20.0, 0.0], [True, False, True]])
+def test_a_row_or_a_column_is_graded_like_a_vector(values, shape):
+    powers = np.multiply(values, 100.0 if values[0] is True else 1)
+    grade = jsr.score(PROBLEM, np.reshape(values, shape))
+    assert grade.sum_rate.shape == () and grade.sum_rate == pytest.approx(sum_rates(PROBLEM, powers))
+
+
+def test_a_stack_takes_a_column_for_each_drop_but_no_ambiguous_one():
+    noise, powers = np.array([[0.1], [1.0]]), np.array([[100.0, 20, 0], [0, 50, 100]])
+    drops = jsr.from_gains(GAINS, noise, p_max=100.0)
+    proved = jsr.certify(drops)
+    for given, each in [(powers[..., None], powers), (powers[:1], powers[[0, 0]])]:
+        expected = [sum_rates(drops.drop(i), row) for i, row in enumerate(each)]
+        assert_allclose(jsr.score(drops, given, proved).sum_rate, expected)
+    square = jsr.from_gains(np.stack([GAINS] * 3), 0.1, p_max=100.0)
+    for problem, given in [(drops, powers.T), (drops, noise), (square, np.full((3, 1), 50.0))]:
+        with pytest.raises(ValueError, match="powers must have shape"):
+            jsr.score(problem, given)
 
 
 def test_the_gains_over_the_noise_are_those_that_were_given():
