@@ -1,6 +1,7 @@
 """Sphinx's settings for the site that `make docs` builds."""
 
 import ast
+import re
 from typing import Any
 
 from docutils import nodes
@@ -20,7 +21,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # The notebook keeps its outputs, and a test checks them.
 nb_merge_streams = True
 
-smartquotes = False  # what stands in quotes is mostly a string to type
+smartquotes_action = "D"  # only dashes, since what stands in quotes is mostly a string to type
 default_role = "code"
 autodoc_default_options = {"members": True}
 autodoc_preserve_defaults = True
@@ -71,7 +72,16 @@ def link_names(app: Sphinx, page: nodes.document) -> None:
             link += code
 
 
+def keep_numbers_whole(_: Sphinx, page: nodes.document) -> None:
+    """A narrow column would otherwise break 10 000 or 5 % in two."""
+    for text in list(page.findall(nodes.Text)):
+        if isinstance(text.parent, nodes.paragraph | nodes.strong):  # and so not in code
+            whole = re.sub(r"(?<=\d) (?=%|\d{3}\b)", "\N{NO-BREAK SPACE}", text)
+            text.parent.replace(text, nodes.Text(whole))
+
+
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-signature", drop_argument_types)
     app.connect("doctree-read", link_names)
+    app.connect("doctree-read", keep_numbers_whole)
