@@ -7,6 +7,8 @@ RUN := $(VENV)/bin/python
 # What a proof reaches in its time depends on the cores, so those benchmarks get just one.
 ONE_CORE ?= $(if $(shell command -v taskset),taskset -c 0) $(RUN)
 READY := $(VENV)/.installed
+# pip would turn every module into bytecode, which is half of its time. Python keeps those it loads.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test quick lint docs reproduce beyond bench clean
 
@@ -68,5 +70,5 @@ clean:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet --editable ".[docs,test]" $(PINS)
+	$(RUN) -m pip install --quiet --no-compile --editable ".[docs,test]" $(PINS)
 	touch $@
