@@ -93,11 +93,10 @@ def test_low_powers_draw_no_warning_if_they_cannot_be_shares():
 
 
 @pytest.mark.parametrize("shape", [(1, 3), (3, 1), (1, 3, 1)])
-@pytest.mark.parametrize("values", [[100.0, 20.0, 0.0], [True, False, True]])
-def test_a_row_or_a_column_is_graded_like_a_vector(values, shape):
-    powers = np.multiply(values, 100.0 if values[0] is True else 1)
-    grade = jsr.score(PROBLEM, np.reshape(values, shape))
-    assert grade.sum_rate.shape == () and grade.sum_rate == pytest.approx(sum_rates(PROBLEM, powers))
+def test_a_row_or_a_column_is_graded_like_a_vector(shape):
+    for values, powers in [([100, 20, 0], [100, 20, 0]), ([True, False, True], [100, 0, 100])]:
+        grade = jsr.score(PROBLEM, np.reshape(values, shape))
+        assert_allclose(grade.sum_rate, sum_rates(PROBLEM, np.array(powers)), strict=True)
 
 
 def test_a_stack_takes_a_column_for_each_drop_but_no_ambiguous_one():
