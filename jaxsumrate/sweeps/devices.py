@@ -33,11 +33,10 @@ def chunk_function(program: Program, chunk_size: int, batch_size: int) -> ChunkF
         results = lax.map(jax.vmap(program.evaluate), indices.reshape(-1, width))
         return [result.reshape(len(indices), *result.shape[2:]) for result in results]
 
-    everywhere, split = PartitionSpec(), PartitionSpec("drops")
+    split = PartitionSpec("drops")
     sharded = jax.shard_map(evaluate, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     run = sharded if mesh.size > 1 else evaluate
-    # Only other processes' shares need gathering; local ones can be read where they are.
-    placement = NamedSharding(mesh, everywhere if jax.process_count() > 1 else split)
+    placement = NamedSharding(mesh, split)
     # Lowered now, with the values and settings of the trace. A refusal may spare compiling it.
     try:
         lowered = lower(lambda first: run(first + offsets()), out_shardings=placement)
@@ -51,7 +50,11 @@ def chunk_function(program: Program, chunk_size: int, batch_size: int) -> ChunkF
     compiled = functools.cache(lowered.compile)
 
     def compute(index: int) -> list[np.ndarray]:
-        results = jax.device_get(compiled()(np.uint32(index * chunk_size)))
+        shares = compiled()(np.uint32(index * chunk_size))
+        # One gather at a time: in JAX 0.12 several in one program can wait on each other for ever,
+        # if one process compiled it and another took it from the compilation cache.
+        with jax.set_mesh(None):
+            results = multihost_utils.process_allgather(shares, tiled=True)
         return [result[:chunk_size] for result in results]
 
     return compute

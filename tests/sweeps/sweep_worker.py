@@ -17,7 +17,8 @@ DROPS, CHUNK = 50, 12
 def drop(key):
     problem = jsr.networks.cellless(key, jsr.networks.CelllessConfig(users=2, samples=None))
     value = jsr.solve(problem).sum_rate
-    return {"sum_rate": value, "high": value > 2, "bits": jax.random.bits(key, (2,))}
+    bits = jax.random.bits(key, (2,))
+    return {"sum_rate": value, "high": value > 2, "bits": bits, "empty": bits[:0]}
 
 
 def join(rank, port):

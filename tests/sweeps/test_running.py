@@ -34,6 +34,7 @@ def finish(*workers):
     finally:
         for worker in workers:
             worker.kill()
+            worker.wait()
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +47,7 @@ def assert_same():
             assert_allclose(found["sum_rate"], expected["sum_rate"], rtol=1e-12)
             assert_array_equal(found["bits"], expected["bits"], strict=True)
             assert_array_equal(found["high"], expected["high"], strict=True)
+            assert_array_equal(found["empty"], expected["empty"], strict=True)
 
     return check
 
@@ -103,6 +105,7 @@ def test_killed_on_one_device_and_resumed_on_two(tmp_path, assert_same):
 
 
 def test_two_processes_on_loopback_fresh_and_resumed(tmp_path, assert_same):
+    """The second time, only process 0 finds its programs in the suite's compilation cache."""
     for _ in range(2):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
