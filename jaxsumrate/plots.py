@@ -73,7 +73,7 @@ def draw(result: Any, **display: Any) -> Any:
     _by_user(panels[1], found, "rates", f"{mean}rate ({found['unit']} per symbol)")
     if "gap" in found:
         missed = found["status"] == "not_found"
-        bounded = np.isfinite(found["upper_bound"]) & ~missed
+        bounded = np.isfinite(found["upper_bound"]) & np.logical_not(missed)
         keys = {"solution": own, "proved bound": "upper_bound"}
         compare(panels[2], value, bounded, keys)
         gap = f"gap{'s' * stacked} at most {np.max(found['gap'], where=bounded, initial=0):.2e}"
