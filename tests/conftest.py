@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+import pathlib
 import tempfile
 
 import jax
@@ -20,6 +21,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects that JAX keeps, and by default Python looks for garbage among
 # them after every 700.
 gc.set_threshold(100_000)
+
+# Each compiled program holds memory maps, and XLA aborts at Linux's usual limit of 65 530.
+# One file of tests adds up to about 16 000.
+MAX_MAPS = 40_000
 
 
 def pytest_configure(config):
@@ -48,6 +53,13 @@ def fewer_programs():
         once = functools.cache(lambda program: load(bytearray(program)))
         patch.setattr(jax.export, "deserialize", lambda program: once(bytes(program)))
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MAX_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

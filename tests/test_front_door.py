@@ -58,7 +58,7 @@ class Tensor:
 def loaded(**variables):
     file = io.BytesIO()
     scipy.io.savemat(file, variables)
-    return scipy.io.loadmat(file)
+    return scipy.io.loadmat(file, spmatrix=True)
 
 
 HELD = {

@@ -74,9 +74,13 @@ def test_the_bound_holds_after_any_number_of_steps_and_with_spoilt_multipliers(b
             spoilt_bounds.append(proved_bound(forms, transport.Multipliers(*spoilt)))
             assert reached <= min(proved_bound(forms, good), state.bound)
             assert reached <= spoilt_bounds[-1]
+        # An infinite bound would pass the rest. Where an SINR is held near zero the steps may break
+        # down, and rounding decides whether the first proves anything. The search has a fallback.
+        assert np.isfinite(state.bound) or (boxed and box.high.min() < 1e-8)
+        _, outcome = sinr_search.advance(problem, box, forms, state, 1, -1e300, -1e300)
+        assert reached <= outcome.bound < np.inf
         gaps.append(state.bound / reached - 1)
-    # An infinite bound would pass the rest.
-    assert np.isfinite(gaps).all() and np.quantile(gaps, 0.1) < 0.02
+    assert np.quantile(gaps, 0.1) < 0.02
     assert np.isfinite(spoilt_bounds).mean() > 0.7
 
 
