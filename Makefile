@@ -12,7 +12,8 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test quick lint docs reproduce beyond bench clean
 
-test: lint docs
+test: $(READY)
+	$(MAKE) --jobs 2 lint docs
 	$(RUN) -m pytest -n 2 --dist worksteal
 
 # The tests that are marked `quick`. What they compile is kept for the next run.

@@ -24,7 +24,7 @@ gc.set_threshold(100_000)
 
 # Each compiled program holds memory maps, and XLA aborts at Linux's usual limit of 65 530.
 # One file of tests adds up to about 16 000.
-MAX_MAPS = 40_000
+MAX_MAPS = 45_000
 
 
 def pytest_configure(config):

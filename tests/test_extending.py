@@ -23,12 +23,13 @@ class Priced(jsr.Utility):
 
 def best_of_slsqp(rng, problem, price, low, high):
     coupling, noise, p_max, _, weights = map(np.asarray, problem)
+    rows = limit_rows(problem)
 
     def rates(logs):
         return np.log1p(np.exp(logs) / (coupling @ np.exp(logs) + noise))
 
     def room(logs):
-        return np.r_[1 - limit_rows(problem) @ np.exp(logs), rates(logs) - low, high - rates(logs)]
+        return np.r_[1 - rows @ np.exp(logs), rates(logs) - low, high - rates(logs)]
 
     ends = [
         scipy.optimize.minimize(

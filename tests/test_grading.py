@@ -32,7 +32,7 @@ def test_a_schedules_certificate_does_not_grade_other_powers():
 def test_a_certificate_serves_only_its_own_problem_and_rate_limits():
     drops = jsr.from_gains(GAINS, noise=np.array([[0.1], [1.0]]), p_max=100.0)
     least = np.array([[0.1] * 3, [0.2] * 3])
-    proved, full = jsr.certify(drops, min_rates=least), np.full(3, 100.0)
+    proved, full = jsr.certify(drops, 1e3, min_rates=least), np.full(3, 100.0)
     assert jsr.score(drops, full, proved, min_rates=least).feasible.all()
     assert jsr.score(drops.drop(1), full, proved.drop(1), min_rates=0.2).feasible
     for problem, keywords, cause in [

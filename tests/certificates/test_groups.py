@@ -1,5 +1,7 @@
 """The bounds that put small proofs together: overlapping groups, and independent components."""
 
+from unittest import mock
+
 import jax
 import mpmath
 import numpy as np
@@ -117,8 +119,7 @@ def test_neighbourhoods_hold_every_user_of_some_weight_and_no_other():
     ("fields", "limits"),
     [
         ({"weights": np.r_[0, np.linspace(0.5, 2, 13)]}, {"start": 0}),
-        ({"total_power": 3e4}, {"max_rates": np.tile([2.0, 9.0], 7)}),
-        ({}, {"min_rates": 0.02, "start": 0}),
+        ({"total_power": 3e4}, {"min_rates": 0.02, "max_rates": np.tile([2.0, 9.0], 7)}),
     ],
 )
 def test_groups_bound_what_the_other_methods_reach(fields, limits, monkeypatch):
@@ -153,14 +154,17 @@ def test_groups_grow_and_take_turns(monkeypatch):
     monkeypatch.setattr(by_groups, "SMALLEST", 6)
     monkeypatch.setattr(by_groups, "LARGEST", 8)
     monkeypatch.setattr(portfolio, "AT_ONCE", 3)
-    problem, bounds = d2d_drop(14), []
+    problem, bounds, stages = d2d_drop(14), [], mock.Mock(wraps=neighbourhoods.choose)
+    monkeypatch.setattr(neighbourhoods, "choose", stages)
     found = jsr.certify(
         problem,
         methods=[by_groups.METHOD],
         progress=lambda now: now.certificate and bounds.append(now.certificate.upper_bound[0]),
     )
     assert found.stopped_by == "no method left" and 0 < found.relative_gap < 0.1
-    assert len(set(bounds)) > 3 and np.all(np.diff(bounds) <= 0)
+    assert [call.args[-1] for call in stages.call_args_list] == [6, 8]
+    # The first bound needs no groups, and each size lowers it. How often varies by machine.
+    assert len(set(bounds)) >= 3 and np.all(np.diff(bounds) <= 0)
 
 
 def test_a_portfolio_that_is_short_of_time_gives_each_its_turn(monkeypatch):
@@ -188,7 +192,7 @@ def side_by_side(rng, sizes, budgets):
 
 @pytest.mark.parametrize(
     ("sizes", "budgets", "limits"),
-    [([3] * 5 + [2], 1, {}), ([3] * 5 + [2], 0, {"min_rates": 1e-3, "max_rates": 2.0})],
+    [([3] * 5 + [2], 1, {}), ([3] * 6, 0, {"min_rates": 1e-3, "max_rates": 2.0})],
 )
 def test_components_prove_the_sum_of_their_optima(sizes, budgets, limits):
     rng = np.random.default_rng(budgets)

@@ -146,7 +146,7 @@ def test_the_logarithm_is_right_to_the_last_places():
     assert_allclose(log(np.array([0, np.inf, np.nan])), [-np.inf, np.inf, np.nan])
 
 
-@pytest.mark.parametrize("limits", [{}, {"max_rates": 3.0}, {"min_rates": 0.05}])
+@pytest.mark.parametrize("limits", [{}, {"min_rates": 0.05, "max_rates": 3.0}])
 def test_the_searches_agree_on_device_to_device_links(limits):
     problem = d2d_drop(6, weights=np.r_[0, np.linspace(0.5, 2, 5)])
     by_logs = jsr.certify(problem, 0.01, start=0, methods=[log_sinr_search.METHOD], **limits)

@@ -73,9 +73,9 @@ def test_budgets_rate_limits_and_float32(score):
     np.save("full.npy", FULL.astype(np.float32))
     assert score("net.json --powers full.npy")["feasible"]
     assert_allclose(score("net.json --powers full.npy --total-power 1.7", code=1)["load"], 2)
-    unmet = score("net.json --powers full.npy --min-rate 50", code=1)
+    unmet = score("net.json --powers full.npy --min-rate 50 --max-rate inf", code=1)
     assert (unmet["status"], unmet["best"]) == ("below a minimum rate", None)
-    capped = score("net.json --powers full.npy --max-rate 0.01")
+    capped = score("net.json --powers full.npy --min-rate 0 --max-rate 0.01")
     assert_allclose([capped["sum_rate"], capped["share_of_best"]], [0.01, 1], rtol=1e-6)
 
 

@@ -2,8 +2,6 @@
 
 import csv
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -32,11 +30,9 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 @pytest.fixture
-def table(tmp_path):
-    def table(name, *flags, options=()):
-        script = ROOT / "experiments" / f"{name}.py"
-        command = [sys.executable, *flags, script, "--quick", "--out", tmp_path, *options]
-        subprocess.run(command, check=True)
+def table(script, tmp_path):
+    def table(name, *options, python=None):
+        script(name, "--out", tmp_path, *options, python=python)
         assert {path.suffix for path in tmp_path.glob(f"{name}.*")} == {".csv", ".pdf", ".png"}
         header, *rows = csv.reader((tmp_path / f"{name}.csv").read_text().splitlines())
         return dict(zip(header, np.array(rows).T, strict=True))
@@ -48,7 +44,7 @@ def table(tmp_path):
 def test_figures_call_the_power_iteration_and_start_like_the_committed_ones(table, name, capfd):
     with (ROOT / "paper_figures" / f"{name}.csv").open() as file:
         committed = list(csv.DictReader(file))[:30]
-    for column, values in table(name, "-c", SPY).items():
+    for column, values in table(name, python=["-c", SPY]).items():
         expected = [float(row[column]) for row in committed]
         np.testing.assert_allclose(values.astype(float), expected, rtol=1e-8)
     # Each of the four methods needs a spectral radius for each of its iterates.
@@ -58,7 +54,7 @@ def test_figures_call_the_power_iteration_and_start_like_the_committed_ones(tabl
 def test_redrawing_measures_nothing(table, tmp_path):
     committed = ROOT / "paper_figures" / "cell_free.csv"
     shutil.copy(committed, tmp_path)
-    table("cell_free", options=["--redraw"])
+    table("cell_free", "--redraw", python=[])
     assert (tmp_path / "cell_free.csv").read_bytes() == committed.read_bytes()
 
 
@@ -86,7 +82,7 @@ def test_proved_gap(table, tmp_path, capfd):
     # No run would find these gaps, so they show that the earlier points are kept.
     earlier = ["network,users,drop,gap (%)", *(f"cellular,8,{drop},12345" for drop in range(3))]
     (tmp_path / "proved_gap.csv").write_text("\n".join(earlier))
-    columns = table("proved_gap", options=["--resume"])
+    columns = table("proved_gap", "--resume")
     names, gaps = columns["network"], columns["gap (%)"].astype(float)
     assert gaps[names == "cellular"].tolist() == [12345] * 3
     assert "| cellular | 12345 % | not run | not run |" in capfd.readouterr().out

@@ -14,7 +14,9 @@ from jaxsumrate.networks import covariances, estimates, from_covariances, geomet
 BOOK = json.loads((ROOT / "tests/data/cell_free_layout.json").read_text("utf-8"))
 GAINS = 10 ** (np.array(BOOK["gains_db"]) / 10)
 POWER = BOOK["power_mw"]
-SAMPLES = 200_000  # as many as behind the "check" values
+SAMPLES = 50_000
+# Our standard error over that of the "check" values, which have 200 000 samples behind them.
+SPREAD = np.sqrt(200_000 / SAMPLES)
 
 
 def complex_array(name):
@@ -72,7 +74,7 @@ def test_local_mmse(matrices, name):
     )
     theirs = {key: np.array(values) for key, values in BOOK["local_mmse"][name].items()}
     for source in ("book", "check"):
-        error = np.hypot(theirs[f"{source}_stderr"], theirs["check_stderr"])
+        error = np.hypot(theirs[f"{source}_stderr"], SPREAD * theirs["check_stderr"])
         assert np.all(np.abs(found - theirs[source]) < 4 * error)
 
 
@@ -87,4 +89,4 @@ def test_coupling_and_noise(matrices, name, scheme):
     problem = problem_of(matrices, scalable=True, samples=SAMPLES, **scheme)
     for field in ("coupling", "noise"):
         theirs, error = (np.array(BOOK["uatf"][name][field + end]) for end in ("", "_stderr"))
-        assert np.all(np.abs(getattr(problem, field) - theirs) < 4 * np.sqrt(2) * error)
+        assert np.all(np.abs(getattr(problem, field) - theirs) < 4 * np.hypot(1, SPREAD) * error)
