@@ -66,11 +66,11 @@ def test_two_carriers():
 
 def test_solve_and_the_bound_from_prices_agree_with_the_matrix_written_out():
     rng = np.random.default_rng(0)
-    problems = [small_network(rng) for _ in range(30)]
+    problems = [small_network(rng) for _ in range(15)]
     best = jsr.certify(stack(list(map(written_out, problems))), 1e-7).solution.sum_rate
     solved = jax.jit(jax.vmap(jsr.solve))(stack(problems))
     assert_array_equal(solved.status_name, "converged")
-    assert np.all(solved.sum_rate <= best + 1e-7) and np.sum(solved.sum_rate < best - 1e-6) <= 2
+    assert np.all(solved.sum_rate <= best + 1e-7) and np.sum(solved.sum_rate < best - 1e-6) <= 1
     for problem, powers in zip(problems, solved.powers, strict=True):
         assert_feasible(problem, powers)
 

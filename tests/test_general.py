@@ -198,11 +198,11 @@ def test_solve_finds_the_certified_optimum_of_an_affine_mapping(draw):
 
 @pytest.mark.parametrize("decibels", [0, 30, 70, 90])
 def test_the_mmse_receiver_converges_and_beats_every_pattern(decibels):
-    rng, patterns = np.random.default_rng(decibels), np.array(list(np.ndindex(2, 2, 2)), float)
+    rng, patterns = np.random.default_rng(decibels), np.array(list(np.ndindex(2, 2, 2, 2)), float)
     for _ in range(5):
-        channels = rng.normal(size=(3, 2)) + 1j * rng.normal(size=(3, 2))
+        channels = rng.normal(size=(4, 2)) + 1j * rng.normal(size=(4, 2))
         receiver = models.mmse_receiver(channels, 10 ** (-decibels / 10))
-        problem = jsr.general_problem(receiver, models.lp_norm(np.inf), np.ones(3))
+        problem = jsr.general_problem(receiver, models.lp_norm(np.inf), np.ones(4))
         solution = jsr.solve(problem)
         assert solution.status == jsr.Status.CONVERGED and solution.residual < 1e-9
         best = jax.vmap(jsr.sum_rate, (None, 0))(problem, patterns).max()

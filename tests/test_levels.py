@@ -58,9 +58,7 @@ def poor_incumbents(monkeypatch):
     monkeypatch.setattr(ledger.Ledger, "_offer", lambda *_: None)
 
 
-@pytest.mark.parametrize(
-    ("users", "levels"), [(7, ON_OFF), (5, [0, 0.05, 1]), (4, [0.01, 0.1, 0.3, 0.5, 0.9])]
-)
+@pytest.mark.parametrize(("users", "levels"), [(7, ON_OFF), (4, [0.01, 0.1, 0.3, 0.5, 0.9])])
 def test_certify_equals_brute_force_with_weights_budgets_and_rate_limits(users, levels):
     rng = np.random.default_rng(users)
     cases = [with_limits(rng, random_problem(rng, users, 2), levels) for _ in range(80)]

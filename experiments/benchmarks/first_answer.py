@@ -38,7 +38,7 @@ def seconds(arguments: list[str], folder: str, **variables: str) -> float:
     return time.perf_counter() - began
 
 
-def one_round(readme: str | None, example: str) -> dict[str, float]:
+def one_round(readme: str, example: str) -> dict[str, float]:
     """Each case once, so that a slow spell of the machine touches them all alike."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "gains.csv").write_text(GAINS)
@@ -47,25 +47,22 @@ def one_round(readme: str | None, example: str) -> dict[str, float]:
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         seconds(["-c", example], folder, **cached)
-        times = {
+        return {
             "a bare start of JAX": seconds(["-c", BARE], folder),
             "a WMMSE script in NumPy": seconds(["-c", SCRIPT], folder),
             "three users proved, no cache": seconds(["-c", example], folder),
             "the same, with JAX's cache": seconds(["-c", example], folder, **cached),
             "the command, first run": seconds(COMMAND.split(), folder, XDG_CACHE_HOME=folder),
             "the command, later runs": seconds(COMMAND.split(), folder, XDG_CACHE_HOME=folder),
+            "the README's example, no cache": seconds(["-c", readme], folder),
         }
-        if readme:
-            times["the README's example, no cache"] = seconds(["-c", readme], folder)
-        return times
 
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
     pages = [(ROOT / page).read_text("utf-8") for page in ("README.md", "docs/index.md")]
-    readme, example = (re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0] for page in pages)
-    readme, count = (None, 1) if options.quick else (readme, ROUNDS)
-    rounds = [one_round(readme, example) for _ in range(count)]
+    examples = [re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0] for page in pages]
+    rounds = [one_round(*examples) for _ in range(1 if options.quick else ROUNDS)]
     medians = {case: statistics.median(times[case] for times in rounds) for case in rounds[0]}
     bare = next(iter(medians.values()))
     harness.print_table(

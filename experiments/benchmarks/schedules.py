@@ -75,7 +75,7 @@ def against_simple_rules(problems: jsr.Problem) -> list[list[Any]]:
 
 def main() -> None:
     options = harness.start(harness.parser(__doc__))
-    small, large, many, few = (14, 14, 4, 2) if options.quick else (50, 100, 100, 10)
+    small, large, many, few = (14, 16, 4, 2) if options.quick else (50, 100, 100, 10)
     problems = drops(options.seed, small, many)
     row, best = proofs(problems, ON_OFF)
     header = ["method", "mean shortfall (%)", "worst (%)", "time (ms)", "ratio"]

@@ -14,9 +14,9 @@ from jaxsumrate.sweeps.checkpoints import Checkpoints
 DROPS, CHUNK = 50, 12
 
 
-def drop(key):
+def drop(key, solved=True):
     problem = jsr.networks.cellless(key, jsr.networks.CelllessConfig(users=2, samples=None))
-    value = jsr.solve(problem).sum_rate
+    value = jsr.solve(problem).sum_rate if solved else jsr.sum_rate(problem, problem.p_max)
     bits = jax.random.bits(key, (2,))
     return {"sum_rate": value, "high": value > 2, "bits": bits, "empty": bits[:0]}
 
@@ -54,7 +54,11 @@ if __name__ == "__main__":
         die_after_two_chunks()
     elif mode:
         join(*mode)
+    # Only process 0 has the compilation cache, so several processes get a drop that compiles fast.
+    alone = jax.process_count() == 1
     # A mesh of the caller's own must not get in the way.
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("own",))):
-        results = jsr.sweep(drop, DROPS, chunk_size=CHUNK, out=folder)
+        results = jsr.sweep(
+            functools.partial(drop, solved=alone), DROPS, chunk_size=CHUNK, out=folder
+        )
     np.savez(result, devices=jax.device_count(), **results)

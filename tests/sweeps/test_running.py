@@ -37,19 +37,18 @@ def finish(*workers):
             worker.wait()
 
 
-@pytest.fixture(scope="module")
-def assert_same():
-    expected = jsr.sweep(sweep_worker.drop, sweep_worker.DROPS)
+@functools.cache
+def on_one_device(solved):
+    return jsr.sweep(functools.partial(sweep_worker.drop, solved=solved), sweep_worker.DROPS)
 
-    def check(path, devices):
-        with np.load(path) as found:
-            assert found["devices"] == devices
-            assert_allclose(found["sum_rate"], expected["sum_rate"], rtol=1e-12)
-            assert_array_equal(found["bits"], expected["bits"], strict=True)
-            assert_array_equal(found["high"], expected["high"], strict=True)
-            assert_array_equal(found["empty"], expected["empty"], strict=True)
 
-    return check
+def assert_same_on_two_devices(path, solved):
+    expected = on_one_device(solved)
+    with np.load(path) as found:
+        assert found["devices"] == 2
+        assert_allclose(found["sum_rate"], expected["sum_rate"], rtol=1e-12)
+        for name in ("bits", "high", "empty"):
+            assert_array_equal(found[name], expected[name], strict=True)
 
 
 @pytest.mark.quick
@@ -94,17 +93,17 @@ def test_one_compilation(caplog):
     assert sum("Finished XLA compilation" in record.message for record in caplog.records) == 1
 
 
-def test_killed_on_one_device_and_resumed_on_two(tmp_path, assert_same):
+def test_killed_on_one_device_and_resumed_on_two(tmp_path):
     result, folder = tmp_path / "result.npz", tmp_path / "sweep"
     assert finish(start(result, folder, 1, "kill")) == [-signal.SIGKILL]
     saved = {path: path.stat().st_mtime_ns for path in folder.glob("chunk-*")}
     assert len(saved) == 2
     assert finish(start(result, folder, 2)) == [0]
-    assert_same(result, devices=2)
+    assert_same_on_two_devices(result, solved=True)
     assert all(path.stat().st_mtime_ns == time for path, time in saved.items())
 
 
-def test_two_processes_on_loopback_fresh_and_resumed(tmp_path, assert_same):
+def test_two_processes_on_loopback_fresh_and_resumed(tmp_path):
     """The second time, only process 0 finds its programs in the suite's compilation cache."""
     for _ in range(2):
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -112,7 +111,7 @@ def test_two_processes_on_loopback_fresh_and_resumed(tmp_path, assert_same):
         workers = [start(tmp_path / f"{n}.npz", tmp_path / f"disk{n}", 1, n, port) for n in (0, 1)]
         assert finish(*workers) == [0, 0]
         for rank in (0, 1):
-            assert_same(tmp_path / f"{rank}.npz", devices=2)
+            assert_same_on_two_devices(tmp_path / f"{rank}.npz", solved=False)
         (tmp_path / "disk0" / "chunk-000003.npz").unlink()
         # As after an upgrade, so that both processes take part in comparing results.
         manifest = tmp_path / "disk0" / "sweep.json"
