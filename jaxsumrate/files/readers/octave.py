@@ -33,7 +33,8 @@ _START = re.compile(
     re.MULTILINE,
 )
 _KEYWORD = re.compile(rb"\s*# ?(\w+): ?(.*)\n")
-_COMMENTS = re.compile(rb"(?:\s*#(?! ?(?:name|type):).*\n)*+\s*")
+# One at a time, since early releases of Python 3.11 get a possessive repeat of this wrong.
+_COMMENT_OR_SPACE = re.compile(rb"#(?! ?(?:name|type):).*\n|\s+")
 _LONGEST_NUMBER = 128  # bytes, with room for a complex one at any precision that is of use
 _RANGE_TOLERANCE = 3 * np.finfo(float).eps  # within which Octave lets a range reach its limit
 
@@ -57,7 +58,7 @@ class _Text:
         return ValueError(f"it is truncated or damaged near line {line}: expected {expected}")
 
     def skip_comments(self) -> None:
-        if match := _COMMENTS.match(self.data, self.position):
+        while match := _COMMENT_OR_SPACE.match(self.data, self.position):
             self.position = match.end()
 
     def optional(self, keyword: str) -> str | None:
