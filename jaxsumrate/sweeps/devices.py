@@ -50,12 +50,13 @@ def chunk_function(program: Program, chunk_size: int, batch_size: int) -> ChunkF
     compiled = functools.cache(lowered.compile)
 
     def compute(index: int) -> list[np.ndarray]:
-        shares = compiled()(np.uint32(index * chunk_size))
-        # One gather at a time: in JAX 0.12 several in one program can wait on each other for ever,
-        # if one process compiled it and another took it from the compilation cache.
-        with jax.set_mesh(None):
-            results = multihost_utils.process_allgather(shares, tiled=True)
-        return [result[:chunk_size] for result in results]
+        results = compiled()(np.uint32(index * chunk_size))
+        if jax.process_count() > 1:
+            # One gather at a time: in JAX 0.12 several in one program can wait on each other for
+            # ever, if one process compiled it and another took it from the compilation cache.
+            with jax.set_mesh(None):
+                results = multihost_utils.process_allgather(results, tiled=True)
+        return [result[:chunk_size] for result in jax.device_get(results)]
 
     return compute
 
